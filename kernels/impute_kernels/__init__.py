@@ -1,0 +1,1 @@
+"""The hot loops of mpi-impute: Numba only, arrays in and arrays out."""

@@ -1,0 +1,3 @@
+from mpi_impute.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""From per-row scores to errors, intervals and diagnostics."""

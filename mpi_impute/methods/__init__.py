@@ -1,0 +1,1 @@
+"""The estimators, and the bases and solvers that they are made of."""
