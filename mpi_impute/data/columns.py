@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from enum import Enum
 from typing import Protocol
 
+import numpy as np
+
 from mpi_impute.arrays import Floats, Ints
 
 
@@ -24,6 +26,12 @@ class Labels:
 
     codes: Ints
     levels: Sequence[str]
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __getitem__(self, rows: slice) -> Labels:
+        return Labels(self.codes[rows], self.levels)
 
 
 # Numbers are float64 with NaN for missing; int64 where the file holds integers and none of
@@ -48,9 +56,32 @@ class Source(Protocol):
 
     name: str
     n_rows: int
-    kinds: dict[str, Kind]  # in column order
+    kinds: dict[str, Kind | None]  # in column order; None for a column with no value to go by
 
     def read(self, columns: Sequence[str], start: int, stop: int) -> dict[str, Column]:
-        """Rows `start` to `stop` of the columns. The caller does not write to the arrays."""
+        """Rows `start` to `stop` as stored, for the catalog to tidy. Nobody writes to them."""
+
+    def where(self, row: int) -> str:
+        """The place of a row, as a person would look for it."""
 
     def close(self) -> None: ...
+
+
+def concatenate(pieces: Sequence[Column]) -> Column:
+    """Join runs of one column, which are all numbers or all labels."""
+    if len(pieces) == 1:
+        return pieces[0]
+    labelled = [piece for piece in pieces if isinstance(piece, Labels)]
+    if not labelled:
+        return np.concatenate([piece for piece in pieces if not isinstance(piece, Labels)])
+    known: dict[str, int] = {}
+    codes = []
+    for piece in labelled:
+        places = [known.setdefault(level, len(known)) for level in piece.levels]
+        codes.append(recode(piece.codes, places))
+    return Labels(np.concatenate(codes), list(known))
+
+
+def recode(codes: Ints, places: Sequence[int] | Ints) -> Ints:
+    """Replace each code c by `places[c]`; -1 stays -1."""
+    return np.append(places, -1).astype(np.int32).take(codes)

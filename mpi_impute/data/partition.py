@@ -1,0 +1,87 @@
+"""Any input into balanced HDF5 partitions, in bounded memory."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from mpi_impute.data.catalog import open_files
+from mpi_impute.data.columns import Column, Kind, ReadOptions
+from mpi_impute.data.readers.values import as_labels, join
+from mpi_impute.data.writers import check_output, write_partitions
+from mpi_impute.data.writers.partitions import Read, block_rows, check_parts, share
+from mpi_impute.errors import Notice
+from mpi_impute.parallel.team import Team
+
+ROWS_PER_PART = 1_000_000
+
+
+@dataclass(frozen=True, slots=True)
+class Partitioned:
+    n_rows: int
+    n_columns: int
+    parts: int
+    notices: list[Notice]
+
+
+def partition(
+    inputs: Sequence[str | os.PathLike[str]],
+    out: Path,
+    team: Team,
+    options: ReadOptions,
+    parts: int | None = None,
+    overwrite: bool = False,
+) -> Partitioned:
+    """Copy the table, with its rows in order, to `parts` files in `out`. Collective."""
+    team.decide(lambda: check_output(out, overwrite=overwrite, folder=True))
+    with open_files(inputs, team, options) as catalog:
+        team.decide(lambda: check_output(out, inputs=catalog.paths, overwrite=True, folder=True))
+        n_rows, columns = catalog.n_rows, [catalog.resolve(name) for name in catalog.kinds]
+        categorical = {catalog.resolve(name) for name in options.categorical}
+        parts = math.ceil(n_rows / ROWS_PER_PART) if parts is None else parts
+        check_parts(parts, n_rows)
+
+        def read(start: int, stop: int) -> dict[str, Column]:
+            block = catalog.read(columns, start, stop)
+            return block | {name: as_labels(block[name]) for name in categorical}
+
+        kinds = catalog.kinds | dict.fromkeys(categorical, Kind.TEXT)
+        if catalog.pinned is None:
+            catalog.focus(_rows_to_write(n_rows, parts, team))
+            write_partitions(out, team, n_rows, parts, kinds, read, overwrite)
+        else:
+            # Only its own rank can read a file, so the rows travel to the root, which writes.
+            rows, step = catalog.pinned[team.rank], block_rows(len(columns))
+            arriving = team.relay(read(at, min(at + step, rows.stop)) for at in rows[::step])
+            if team.is_root:
+                write_partitions(out, Team(), n_rows, parts, kinds, _in_order(arriving), overwrite)
+            for _ in arriving:
+                pass
+        return Partitioned(n_rows, len(columns), parts, catalog.notices)
+
+
+def _rows_to_write(n_rows: int, parts: int, team: Team) -> range:
+    mine = share(parts, team.size, team.rank)
+    if not mine:
+        return range(0)
+    return range(share(n_rows, parts, mine[0]).start, share(n_rows, parts, mine[-1]).stop)
+
+
+def _in_order(blocks: Iterator[Mapping[str, Column]]) -> Read:
+    """Serve consecutive runs of any length from blocks of other lengths."""
+    rest: Mapping[str, Column] = {}
+
+    def read(start: int, stop: int) -> Mapping[str, Column]:
+        nonlocal rest
+        pieces = []
+        while start < stop:
+            block = rest if any(map(len, rest.values())) else next(blocks)
+            pieces.append({name: column[: stop - start] for name, column in block.items()})
+            rest = {name: column[stop - start :] for name, column in block.items()}
+            start += len(next(iter(pieces[-1].values())))
+        return {name: join([piece[name] for piece in pieces]) for name in rest}
+
+    return read
