@@ -68,7 +68,7 @@ class Shelf:
         """Let go of what is held for the part's other rows."""
         if part.survey is not None:
             wanted = part.survey.chunks_of(rows)
-            for chunk in range(len(part.survey.chunks)):
+            for chunk in range(len(part.survey.row_edges)):
                 if chunk not in wanted:
                     self._spool.discard((part.name, chunk))
         if not rows and part.file is not None and part.name in self._open:
