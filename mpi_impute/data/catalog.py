@@ -51,8 +51,7 @@ class Catalog:
                 raise InputError(f"--{option} applies only to CSV files, and {name} is not one.")
         self._codes: dict[str, tuple[str, ...]] = {}
         for typed, codes in options.missing.items():
-            column = self.resolve(typed)
-            self._codes[column] = (*self._codes.get(column, ()), *codes)
+            self.add_missing(typed, codes)
 
     def __enter__(self) -> Self:
         return self
@@ -71,6 +70,11 @@ class Catalog:
         if column in self._agreement.faults:
             raise InputError(self._agreement.faults[column])
         return column
+
+    def add_missing(self, name: str, codes: Sequence[str]) -> None:
+        """Read these codes as missing in the column."""
+        column = self.resolve(name)
+        self._codes[column] = (*self._codes.get(column, ()), *codes)
 
     def focus(self, rows: range) -> None:
         """Say that this rank will read only these rows, so that it need hold no others."""
