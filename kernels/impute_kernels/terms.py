@@ -1,0 +1,43 @@
+"""The sieve basis, built a cache-sized block at a time for BLAS."""
+
+from typing import Any
+
+import numpy as np
+
+from impute_kernels.compiling import clamp, jit
+
+RAMP, BOX = 0, 1
+
+
+@jit
+def fill_terms(features: Any, start: int, wiring: Any, shape: Any, out: Any) -> None:
+    """Fill `out[k]`, for k ≥ 1, with an earlier row of `out` times an atom of one feature.
+
+    `wiring[k]` is (the earlier row, the feature, RAMP or BOX) and `shape[k]` is (shift, low,
+    high). A ramp is x − shift held between low and high; a box is 1 where low < x ≤ high.
+    The caller sets `out[0]`, which thereby scales every term. Columns start at `start`.
+    """
+    first, count = np.uint64(start), np.uint64(out.shape[1])
+    for k in range(1, wiring.shape[0]):
+        parent, x, term = out[wiring[k, 0]], features[wiring[k, 1]], out[k]
+        shift, low, high = shape[k, 0], shape[k, 1], shape[k, 2]
+        if wiring[k, 2] == RAMP:
+            for i in range(count):
+                term[i] = parent[i] * clamp(x[first + i] - shift, low, high)
+        else:
+            for i in range(count):
+                term[i] = parent[i] * ((x[first + i] > low) & (x[first + i] <= high))
+
+
+@jit
+def fill_broken_line(x: Any, knots: Any, heights: Any, out: Any) -> None:
+    """Linear interpolation, flat beyond the knots, as a sum of ramps: no search, no branch."""
+    for start in range(0, x.size, 1024):
+        given, line = x[start : start + 1024], out[start : start + 1024]
+        for i in range(given.size):
+            line[i] = heights[0]
+        for k in range(knots.size - 1):
+            knot, width = knots[k], knots[k + 1] - knots[k]
+            slope = (heights[k + 1] - heights[k]) / width
+            for i in range(given.size):
+                line[i] += slope * clamp(given[i] - knot, 0.0, width)

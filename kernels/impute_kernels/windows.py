@@ -1,0 +1,161 @@
+"""Exact sums of a product kernel over box windows, without visiting the pairs outside them.
+
+Donors come a tile at a time. For each coordinate, the tile keeps one bitset per bin: the donors
+that lie below that bin. Two of those, XORed, hold the donors near a query in that coordinate,
+and the AND over the coordinates leaves little but the window itself.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from impute_kernels.bits import LANES, count_bits, keep_between, lowest_bit
+from impute_kernels.compiling import clamp, inline, jit
+
+TILE = 4096  # donors; their bitsets then fit a level-2 cache up to about 25 coordinates
+_BINS = 64
+_BATCH = 1024  # pairs gathered before the kernel is evaluated on all of them in vector loops
+_DENSE_SHARE = 0.25  # past this share of neighbours, it is cheaper to visit every donor
+_REACH = 1.0 + 1e-9  # bins only shortlist, so they err on the wide side
+
+
+@inline
+def _kernel(u: float, polynomial: Any) -> float:
+    """The kernel, given by its coefficients in t = 2u² − 1, which cancel far less than in u²."""
+    t = 2.0 * u * u - 1.0
+    value = 0.0
+    for coefficient in polynomial:
+        value = value * t + coefficient
+    return value if t <= 1.0 else 0.0
+
+
+@inline
+def _bin(value: float, origin: float, density: float) -> int:
+    return int(clamp((value - origin) * density, 0.0, _BINS - 1.0))
+
+
+@jit
+def _index(donors: Any, table: Any, words: int, origin: Any, density: Any, below: Any) -> None:
+    """Fill the bitsets, each coordinate's binning, and the count of donors below each bin."""
+    dims, count = donors.shape
+    for j in range(dims):
+        total, squares, low, high = 0.0, 0.0, np.inf, -np.inf
+        for i in range(count):
+            value = donors[j, i]
+            total += value
+            squares += value * value
+            low, high = min(low, value), max(high, value)
+        mean = total / count
+        spread = 2.5 * np.sqrt(max(squares / count - mean * mean, 0.0))
+        origin[j] = max(low, mean - spread)
+        density[j] = _BINS / max(min(high, mean + spread) - origin[j], 1e-9)
+        first = j * (_BINS + 1) * words
+        for i in range(count):
+            above = _bin(donors[j, i], origin[j], density[j]) + 1
+            table[first + above * words + (i >> 6)] |= np.uint64(1) << np.uint64(i & 63)
+            below[j, above] += 1
+        for b in range(_BINS):
+            below[j, b + 1] += below[j, b]
+            for word in range(first + b * words, first + (b + 1) * words):
+                table[np.uint64(word + words)] |= table[np.uint64(word)]
+
+
+@jit
+def _add_pairs(
+    donors: Any, values: Any, queries: Any, polynomial: Any, pairs: Any, count: int, work: Any,
+    sums: Any, start: int,
+) -> None:  # fmt: skip
+    """Add the first `count` listed (query, donor) pairs to the sums."""
+    query, donor, gap, weight = pairs[0], pairs[1], work[0], work[1]
+    for k in range(count):
+        weight[k] = 1.0
+    for j in range(donors.shape[0]):
+        for k in range(count):
+            gap[k] = donors[j, donor[k]] - queries[j, query[k]]
+        for k in range(count):
+            weight[k] *= _kernel(gap[k], polynomial)
+    for k in range(count):
+        row = np.uint64(query[k] - start)
+        sums[row, 0] += weight[k] * values[donor[k]]
+        sums[row, 1] += weight[k]
+
+
+@jit
+def _add_run(
+    donors: Any, values: Any, queries: Any, polynomial: Any, q: int, start: int, stop: int,
+    weight: Any, sums: Any,
+) -> None:  # fmt: skip
+    """Add a contiguous run of donors to the sums of query `q`."""
+    first, count = np.uint64(start), np.uint64(stop - start)
+    last = donors.shape[0] - 1
+    for k in range(count):
+        weight[k] = 1.0
+    for j in range(last):
+        centre = queries[j, q]
+        for k in range(count):
+            weight[k] *= _kernel(donors[j, first + k] - centre, polynomial)
+    centre, numerator, denominator = queries[last, q], 0.0, 0.0
+    for k in range(count):
+        whole = weight[k] * _kernel(donors[last, first + k] - centre, polynomial)
+        numerator += whole * values[first + k]
+        denominator += whole
+    sums[0] += numerator
+    sums[1] += denominator
+
+
+@jit
+def add_tile(
+    donors: Any, values: Any, axis: int, queries: Any, start: int, polynomial: Any, sums: Any
+) -> None:
+    """Add ΣK·value and ΣK over at most TILE donors to `sums[i]`, for the query `start + i`.
+
+    Donors and queries are (coordinates, points), in units of the bandwidth. The donors are
+    sorted along coordinate `axis`.
+    """
+    dims, count = donors.shape
+    words = (count + 64 * LANES - 1) // (64 * LANES) * LANES
+    storage = np.zeros(dims * (_BINS + 1) * words + words + LANES, np.uint64)
+    aligned = storage[(64 - np.int64(storage.ctypes.data) % 64) // 8 :]
+    mask, table = aligned[:words], aligned[words:]
+    origin, density = np.empty(dims), np.empty(dims)
+    below = np.zeros((dims, _BINS + 1), np.int64)
+    _index(donors, table, words, origin, density, below)
+
+    pairs = np.empty((2, _BATCH + TILE), np.uint32)
+    work = np.empty((2, _BATCH + TILE))
+    busy = np.empty(words + 1, np.uint32)
+    listed = 0
+    for q in range(start, start + len(sums)):
+        first = below[axis, _bin(queries[axis, q] - _REACH, origin[axis], density[axis])]
+        last = below[axis, _bin(queries[axis, q] + _REACH, origin[axis], density[axis]) + 1]
+        if first == last:
+            continue
+        first_word, last_word = first >> 6, (last + 63) >> 6
+        for word in range(np.uint64(words)):
+            mask[word] = ~np.uint64(0)
+        for j in range(dims):
+            low = _bin(queries[j, q] - _REACH, origin[j], density[j])
+            high = _bin(queries[j, q] + _REACH, origin[j], density[j]) + 1
+            low, high = (j * (_BINS + 1) + low) * words, (j * (_BINS + 1) + high) * words
+            for at in range(first_word & -LANES, last_word, LANES):
+                keep_between(mask, at, table, low + at, high + at)
+
+        near, busy_words = 0, np.uint64(0)
+        for word in range(np.uint64(first_word), np.uint64(last_word)):
+            near += count_bits(mask[word])
+            busy[busy_words] = word
+            busy_words += np.uint64(mask[word] != 0)
+        if near > _DENSE_SHARE * (last - first) + 8:
+            _add_run(donors, values, queries, polynomial, q, first, last, work[0], sums[q - start])
+            continue
+        for b in range(busy_words):
+            bits = mask[busy[b]]
+            while bits:
+                pairs[0, np.uint64(listed)] = q
+                pairs[1, np.uint64(listed)] = np.uint64(busy[b] << 6) + lowest_bit(bits)
+                listed += 1
+                bits &= bits - np.uint64(1)
+        if listed >= _BATCH:
+            _add_pairs(donors, values, queries, polynomial, pairs, listed, work, sums, start)
+            listed = 0
+    _add_pairs(donors, values, queries, polynomial, pairs, listed, work, sums, start)

@@ -1,0 +1,123 @@
+"""From raw covariates to the rows of `Block.x`."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpi_impute.arrays import Floats, Ints
+from mpi_impute.data.survey import LevelSummary, NumberSummary
+from mpi_impute.data.values import Run, level_key
+
+GAP_LABEL = "(missing)"
+
+
+@dataclass(frozen=True, slots=True)
+class Number:
+    """A numeric covariate, with `fill` in its gaps if it has any."""
+
+    column: str
+    low: float
+    high: float
+    fill: float | None
+
+    @classmethod
+    def of(cls, column: str, summary: NumberSummary, n_rows: int) -> Number:
+        fill = None
+        if summary.present < n_rows:
+            # The mean, on a fine grid: its last bits depend on how the rows were split up.
+            step = (summary.high - summary.low) / 2**24
+            fill = summary.low + step * round(
+                (summary.total / summary.present - summary.low) / step
+            )
+        return cls(column, summary.low, summary.high, fill)
+
+    @property
+    def name(self) -> str:
+        return self.column
+
+    def encode(self, run: Run) -> Floats:
+        values = run.numbers(self.column)
+        return values if self.fill is None else np.where(np.isnan(values), self.fill, values)
+
+
+@dataclass(frozen=True, slots=True)
+class Gaps:
+    """1 where a numeric covariate is missing."""
+
+    column: str
+    low: float = 0.0
+    high: float = 1.0
+
+    @property
+    def name(self) -> str:
+        return f"{self.column} {GAP_LABEL}"
+
+    def encode(self, run: Run) -> Floats:
+        return np.isnan(run.numbers(self.column)).astype(np.float64)
+
+
+@dataclass(frozen=True, slots=True)
+class Category:
+    """A covariate of levels, in an order that owes nothing to the files. A gap is a level."""
+
+    column: str
+    codes: dict[str | None, int]  # by `level_key`
+    labels: tuple[str, ...]  # the commonest spelling of each
+    rows: Ints
+    observed: Ints
+
+    @classmethod
+    def of(cls, column: str, summary: LevelSummary) -> Category:
+        labels: dict[str | None, str] = {}
+        rows: Counter[str | None] = Counter()
+        observed: Counter[str | None] = Counter()
+        for spelling in sorted(summary.rows, key=lambda text: (-summary.rows[text], text or "")):
+            key = None if spelling is None else level_key(spelling)
+            labels.setdefault(key, GAP_LABEL if spelling is None else spelling)
+            rows[key] += summary.rows[spelling]
+            observed[key] += summary.observed[spelling]
+        keys = sorted(labels, key=_level_order)
+        return cls(
+            column,
+            {key: code for code, key in enumerate(keys)},
+            tuple(labels[key] for key in keys),
+            np.array([rows[key] for key in keys]),
+            np.array([observed[key] for key in keys]),
+        )
+
+    @property
+    def name(self) -> str:
+        return self.column
+
+    def encode(self, run: Run) -> Floats:
+        labels = run.labels(self.column)
+        keys = [*map(level_key, labels.levels), None]
+        codes = np.array([self.codes.get(key, np.nan) for key in keys], np.float64)[labels.codes]
+        if (unknown := np.isnan(codes)).any():
+            level = [*labels.levels, GAP_LABEL][labels.codes[np.argmax(unknown)]]
+            run.refuse(self.column, unknown, f"has the level {level!r}, which the fit never saw")
+        return codes
+
+
+Input = Number | Gaps | Category
+
+
+def encode(inputs: Sequence[Input], run: Run, n_rows: int) -> Floats:
+    x = np.empty((len(inputs), n_rows))
+    for row, covariate in zip(x, inputs, strict=True):
+        row[:] = covariate.encode(run)
+    return x
+
+
+def _level_order(key: str | None) -> tuple[int, float, str]:
+    """Numbers by value, then words, then the gap."""
+    if key is None:
+        return 2, 0.0, ""
+    try:
+        return (0, float(key), key) if np.isfinite(float(key)) else (1, 0.0, key)
+    except ValueError:
+        return 1, 0.0, key

@@ -1,0 +1,13 @@
+"""Random numbers that do not depend on which rank draws them."""
+
+import numpy as np
+
+from impute_kernels.scans import fill_uniform
+from mpi_impute.arrays import Floats, Ints
+
+
+def uniform(keys: Ints, seed: int) -> Floats:
+    """A uniform number in [0, 1) for each key."""
+    out = np.empty(len(keys))
+    fill_uniform(np.ascontiguousarray(keys, dtype=np.int64), seed % 2**63, out)
+    return out

@@ -1,0 +1,100 @@
+"""Which column plays which part."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from mpi_impute.data.catalog import Catalog
+from mpi_impute.data.columns import Kind
+from mpi_impute.errors import InputError, Notice
+
+MOST_COVARIATES = 2_000
+
+
+@dataclass(frozen=True, slots=True)
+class Roles:
+    """Column names as the input spells them."""
+
+    response: str
+    covariates: tuple[str, ...]
+    offered: tuple[str, ...]  # every column that might have been a covariate
+    named: frozenset[str]  # covariates that the user asked for, never taken for identifiers
+    categories: frozenset[str]
+    observed: str | None
+    weights: str | None
+    cluster: str | None
+    by: str | None
+    notices: tuple[Notice, ...]
+
+    @property
+    def special(self) -> list[str]:
+        """The columns that are read for some other reason than being a covariate."""
+        names = (self.response, self.observed, self.weights, self.cluster, self.by)
+        return list(dict.fromkeys(name for name in names if name is not None))
+
+
+def assign_roles(
+    catalog: Catalog,
+    response: str,
+    covariates: Sequence[str] | None = None,
+    categorical: Sequence[str] = (),
+    *,
+    observed: str | None = None,
+    weights: str | None = None,
+    cluster: str | None = None,
+    by: str | None = None,
+    offered: Sequence[str] | None = None,
+) -> Roles:
+    """Resolve the user's names. Default covariates come from `offered`, or from every column."""
+    response = catalog.resolve(response)
+    observed, weights, cluster, by = (
+        None if name is None else catalog.resolve(name) for name in (observed, weights, cluster, by)
+    )
+    for flag, name in (
+        ("observed", observed),
+        ("weights", weights),
+        ("cluster", cluster),
+        ("by", by),
+    ):
+        if name == response:
+            raise InputError(f"{catalog.name}: column {name!r} is both the response and --{flag}")
+
+    notices = []
+    offered = [name for name in catalog.kinds if name != response] if offered is None else offered
+    if covariates is None:
+        chosen = []
+        for name in offered:
+            if name in (response, observed, weights, cluster) or catalog.kinds[name] is Kind.MARKER:
+                continue
+            if catalog.kinds[name] is Kind.ROW_NAMES:
+                notices.append(left_out(name, "it holds row names"))
+            else:
+                chosen.append(catalog.resolve(name))
+    else:
+        chosen = list(dict.fromkeys(catalog.resolve(name) for name in covariates))
+        for name, part in (response, "the response"), (observed, "--observed"):
+            if name in chosen:
+                raise InputError(f"{catalog.name}: column {name!r} is both {part} and a covariate")
+    named = set() if covariates is None else set(chosen)
+    if by is not None and by not in chosen:
+        chosen.append(by)  # the basis has to tell the groups apart
+    if len(chosen) > MOST_COVARIATES:
+        raise InputError(
+            f"{catalog.name}: {len(chosen):,} covariates are more than the limit of "
+            f"{MOST_COVARIATES:,}; choose some with --covariates"
+        )
+
+    coded = {catalog.resolve(name) for name in categorical}
+    if stray := sorted(coded - set(chosen) - {cluster}):
+        raise InputError(f"{catalog.name}: --categorical names {stray[0]!r}, which is no covariate")
+    coded |= set() if by is None else {by}
+    categories = coded | {name for name in chosen if catalog.kinds[name] is Kind.TEXT}
+    return Roles(
+        response, tuple(chosen), tuple(offered), frozenset(named | coded), frozenset(categories),
+        observed, weights, cluster, by, tuple(notices),
+    )  # fmt: skip
+
+
+def left_out(name: str, reason: str) -> Notice:
+    return Notice("dropped_column", f"Column {name!r} was left out: {reason}.")

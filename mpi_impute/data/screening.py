@@ -1,0 +1,115 @@
+"""Deciding which covariates are worth keeping, from the survey."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from mpi_impute.arrays import Ints
+from mpi_impute.data.catalog import Catalog
+from mpi_impute.data.columns import Kind
+from mpi_impute.data.encoding import Category, Gaps, Input, Number
+from mpi_impute.data.hashing import uniform
+from mpi_impute.data.roles import Roles, left_out
+from mpi_impute.data.survey import MOST_LEVELS, LevelSummary, NumberSummary, Survey
+from mpi_impute.data.values import Run
+from mpi_impute.errors import InputError, Notice
+from mpi_impute.parallel.team import Team
+
+_IDENTIFIER = "it never repeats, so it looks like an identifier (name it in --covariates to use it)"
+_VALUES_COMPARED = 500_000
+RunsOf = Callable[[Sequence[str]], Iterable[Run]]
+
+
+def choose_inputs(
+    catalog: Catalog, roles: Roles, survey: Survey, runs_of: RunsOf, team: Team
+) -> tuple[list[Input], list[Notice]]:
+    """The model's inputs, less constant, duplicate and identifier columns."""
+    inputs: list[Input] = []
+    notices: list[Notice] = []
+    first_with: dict[int, str] = {}
+    gaps: dict[str, int] = {}
+    for name in roles.covariates:
+        summary: NumberSummary | LevelSummary
+        if name in survey.numbers:
+            summary = survey.numbers[name]
+            made = _number_inputs(name, summary, catalog.n_rows)
+            missing = catalog.n_rows - summary.present
+            is_identifier = (
+                name not in roles.named
+                and _might_not_repeat(summary, catalog.kinds[name], catalog.n_rows)
+                and not _repeats(name, runs_of([name]), catalog.n_rows, team)
+            )
+        else:
+            summary = survey.levels[name]
+            is_identifier = name not in roles.named and not summary.repeats
+            if summary.overflowed and not is_identifier:
+                raise InputError(
+                    f"{catalog.name}: column {name!r} has more levels than the limit of "
+                    f"{MOST_LEVELS:,}; group them, or leave the column out with --covariates"
+                )
+            category = Category.of(name, summary)
+            made = [category] if len(category.labels) > 1 or name == roles.by else []
+            missing = summary.rows[None]
+            if len(category.labels) < len(summary.rows) and not is_identifier:
+                message = f"In column {name!r}, levels that differ only in case were merged."
+                notices.append(Notice("merged_levels", message))
+
+        if missing == catalog.n_rows and not made:
+            notices.append(left_out(name, "it is empty"))
+        elif is_identifier:
+            notices.append(left_out(name, _IDENTIFIER))
+        elif not made:
+            notices.append(left_out(name, "it is constant"))
+        elif (twin := first_with.setdefault(summary.fingerprint, name)) != name != roles.by:
+            notices.append(left_out(name, f"it duplicates {twin!r}"))
+        else:
+            inputs += made
+            gaps |= {name: missing} if missing else {}
+    if gaps:
+        listed = ", ".join(f"{name!r} ({count:,})" for name, count in gaps.items())
+        message = (
+            f"Covariates have gaps: {listed}. A number is filled with its mean and gets an "
+            "indicator; a category gets a level for them."
+        )
+        notices.append(Notice("missing_covariates", message))
+    return inputs, notices
+
+
+def _number_inputs(name: str, summary: NumberSummary, n_rows: int) -> list[Input]:
+    inputs: list[Input] = [Number.of(name, summary, n_rows)] if summary.low < summary.high else []
+    return [*inputs, Gaps(name)] if 0 < summary.present < n_rows else inputs
+
+
+def _might_not_repeat(summary: NumberSummary, kind: Kind, n_rows: int) -> bool:
+    # A few scattered values in a column that is mostly gaps fail to repeat by chance.
+    return (
+        kind is Kind.NUMBER
+        and summary.whole
+        and summary.present > n_rows / 2
+        and summary.high - summary.low + 1 >= summary.present
+        and max(-summary.low, summary.high) < 2.0**63
+    )
+
+
+def _repeats(name: str, runs: Iterable[Run], n_rows: int, team: Team) -> bool:
+    """Whether a whole number repeats.
+
+    Large tables compare only the values whose hash is small, so that twins are sampled together,
+    and all the values within each run, which catches a single value that repeats often.
+    """
+    share, sampled = min(1.0, _VALUES_COMPARED / n_rows), [np.empty(0, np.int64)]
+    for run in runs:
+        column = np.asarray(run.columns[name])
+        values = column[~np.isnan(column)].astype(np.int64)
+        if _has_twins(values):
+            sampled = [np.zeros(2, np.int64)]
+            break
+        sampled.append(values[uniform(values, 0) < share])
+    merged = team.merge(np.concatenate(sampled), lambda left, right: np.append(left, right))
+    return _has_twins(merged)
+
+
+def _has_twins(values: Ints) -> bool:
+    return bool((np.diff(np.sort(values)) == 0).any())

@@ -1,0 +1,118 @@
+"""Standard errors of weighted means of scores, by the linearisation that R's `survey` uses."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from mpi_impute.arrays import Floats, Ints
+from mpi_impute.data.blocks import Block
+from mpi_impute.data.hashing import uniform
+from mpi_impute.parallel.team import Team
+
+_PENDING_UNITS = 2**20
+
+
+@dataclass(frozen=True, slots=True)
+class Units:
+    """Totals of weight and of weight × score, for each (domain, cluster) present."""
+
+    keys: Ints  # the rows domain and cluster
+    totals: Floats  # weight first, and then each score
+
+    @classmethod
+    def pooled(cls, parts: list[Units]) -> Units:
+        keys = np.hstack([part.keys for part in parts])
+        totals = np.hstack([part.totals for part in parts])
+        if not keys.shape[1]:
+            return cls(keys, totals)
+        order = np.lexsort(keys)
+        keys = keys.take(order, axis=1)
+        starts = np.flatnonzero(np.append(True, (keys[:, 1:] != keys[:, :-1]).any(axis=0)))
+        return cls(keys[:, starts], np.add.reduceat(totals.take(order, axis=1), starts, axis=1))
+
+
+@dataclass(frozen=True, slots=True)
+class Errors:
+    std_errors: Floats  # (scores, domains)
+    n_units: int  # rows, or clusters
+    domain_units: Ints
+    clustered: bool
+
+    def multiplier(self, level: float, domain: int = 0) -> float:
+        """Half an interval, in standard errors: normal, or Student's on one less than the clusters."""
+        if not self.clustered:
+            return NormalDist().inv_cdf((1 + level) / 2)
+        from scipy.special import stdtrit
+
+        return float(stdtrit(max(self.domain_units[domain] - 1, 1), (1 + level) / 2))
+
+
+class Variance:
+    """Gathers scores block by block. `summary` may run on any thread; `add` takes its outcome."""
+
+    def __init__(self, n_scores: int, n_domains: int = 1) -> None:
+        self._n_domains = n_domains
+        self._sums = np.zeros((3 + 3 * n_scores, n_domains))
+        self._units = [Units(np.empty((2, 0), np.int64), np.empty((1 + n_scores, 0)))]
+        self._pending = 0
+
+    def summary(self, block: Block, scores: Floats, domain: Ints | None = None) -> Floats | Units:
+        """Scores are (scores, rows), and near enough to 0 on average for their squares to add up."""
+        totals = np.vstack([block.weight, block.weight * scores])
+        if block.cluster is None:
+            return self._moments(totals, domain)
+        domain = np.zeros(len(block), np.int64) if domain is None else domain
+        return Units.pooled([Units(np.array([domain, block.cluster]), totals)])
+
+    def add(self, summary: Floats | Units) -> None:
+        if not isinstance(summary, Units):
+            self._sums += summary
+            return
+        self._units.append(summary)
+        self._pending += summary.keys.shape[1]
+        if self._pending > max(_PENDING_UNITS, self._units[0].keys.shape[1]):
+            self._units, self._pending = [Units.pooled(self._units)], 0
+
+    def errors(self, team: Team, clustered: bool) -> Errors:
+        """Collective. Each cluster is totalled on one rank, picked by its hash."""
+        sums, n_units = self._sums, self._sums[0].sum()
+        if clustered:
+            units = Units.pooled(self._units)
+            home = (uniform(units.keys[1], 0) * team.size).astype(int)
+            parcels = [
+                Units(units.keys[:, home == r], units.totals[:, home == r])
+                for r in range(team.size)
+            ]
+            units = Units.pooled(team.alltoall(parcels))
+            sums, n_units = (
+                self._moments(units.totals, units.keys[0]),
+                len(np.unique(units.keys[1])),
+            )
+        packed = team.allsum(np.append(sums, n_units))
+        n_units, sums = int(packed[-1]), packed[:-1].reshape(sums.shape)
+        (count, weight, weight_squares), (total, squares, mixed) = sums[:3], np.split(sums[3:], 3)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            mean = total / weight
+            scatter = np.maximum(squares - 2 * mean * mixed + mean**2 * weight_squares, 0.0)
+            std_errors = np.sqrt(scatter * n_units / (n_units - 1.0)) / weight
+        std_errors[:, count < 2] = np.nan
+        return Errors(std_errors, n_units, count.astype(np.int64), clustered)
+
+    def _moments(self, totals: Floats, domain: Ints | None) -> Floats:
+        weight, scores = totals[0], totals[1:]
+        if domain is None:
+            first = [len(weight), weight.sum(), weight @ weight]
+            squares = np.einsum("ij,ij->i", scores, scores)
+            return np.array([*first, *scores.sum(axis=1), *squares, *scores @ weight])[:, None]
+        rows = [
+            np.ones(len(weight)),
+            weight,
+            weight * weight,
+            *scores,
+            *scores**2,
+            *scores * weight,
+        ]
+        return np.array([np.bincount(domain, row, self._n_domains) for row in rows], np.float64)

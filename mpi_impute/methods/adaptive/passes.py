@@ -1,0 +1,94 @@
+"""The three sweeps over a sample that make up a pass of the search. Each is a sum over blocks.
+
+There are two residuals: δ(y − m̂) for the response, and 1 − δŵ for the weights.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpi_impute.arrays import Floats, Ints
+from mpi_impute.data.blocks import Block
+from mpi_impute.methods.bases.basis import Basis
+
+
+@dataclass(frozen=True, slots=True)
+class Trial:
+    """The basis so far, which has `size` terms, followed by the terms on trial."""
+
+    basis: Basis
+    size: int
+    coefficients: Floats
+    offset: float
+    unit: float  # of the response, so that residuals fit single precision
+
+    def residuals(self, block: Block, rows: slice, chunk: Floats) -> Floats:
+        """Both residuals, times the rows' weights."""
+        beta, gamma = self.coefficients
+        y, terms = block.y[rows], chunk[: self.size]
+        observed = ~np.isnan(y)
+        response = np.where(observed, y - self.offset - beta @ terms, 0.0) / self.unit
+        return np.array([response, 1.0 - observed * (gamma @ terms)]) * block.weight[rows]
+
+
+@dataclass(frozen=True, slots=True)
+class Screen:
+    """A rough t-statistic for every parent times every atom. It only ranks, so it is float32."""
+
+    trial: Trial  # of the atoms alone
+    parents: Ints
+    atom_means: Floats
+
+    def __call__(self, block: Block) -> Floats:
+        """(sum, sum of squares) × (residual, parent) × atom."""
+        trial = self.trial
+        sums = np.zeros((2, 2 * len(self.parents), len(self.atom_means)))
+        means = self.atom_means.astype(np.float32)[:, None]
+        for rows, chunk in trial.basis.chunks(block.x):
+            residuals = trial.residuals(block, rows, chunk).astype(np.float32)
+            single = chunk.astype(np.float32)
+            atoms = single[trial.size :]
+            atoms -= means
+            loaded = (residuals[:, None] * single[self.parents]).reshape(len(sums[0]), -1)
+            sums[0] += loaded @ atoms.T
+            sums[1] += np.square(loaded, out=loaded) @ np.square(atoms, out=atoms).T
+        return sums
+
+
+@dataclass(frozen=True, slots=True)
+class Cross:
+    """The shortlist's exact sums: what `gram.Sums` would hold in those terms' columns."""
+
+    trial: Trial
+
+    def __call__(self, block: Block) -> Floats:
+        trial, height = self.trial, len(self.trial.basis)
+        sums = np.zeros((height + 2, height - trial.size))
+        seen, unseen = block.take(block.observed), block.take(~block.observed)
+        root = np.sqrt(seen.weight)
+        for rows, chunk in trial.basis.chunks(seen.x, root, spare=1):
+            chunk[height] = root[rows] * (seen.y[rows] - trial.offset)
+            sums[:-1] += chunk @ chunk[trial.size : height].T
+        sums[-1] = sums[0] + trial.basis.total(unseen.x, unseen.weight)[trial.size :]
+        return sums
+
+
+@dataclass(frozen=True, slots=True)
+class Spread:
+    """Sums of squares of the finalists, once the basis so far is projected out of them."""
+
+    trial: Trial
+    projection: Floats  # (finalists, size)
+
+    def __call__(self, block: Block) -> Floats:
+        """Weighted by either squared residual, and by the rows' weights."""
+        trial = self.trial
+        sums = np.zeros((3, len(self.projection)))
+        for rows, chunk in trial.basis.chunks(block.x):
+            loads = np.vstack([trial.residuals(block, rows, chunk) ** 2, block.weight[rows]])
+            fresh = chunk[trial.size :]
+            fresh -= self.projection @ chunk[: trial.size]
+            sums += loads @ np.square(fresh, out=fresh).T
+        return sums

@@ -1,0 +1,1 @@
+"""Sieve bases: products of atoms of features."""

@@ -1,0 +1,107 @@
+"""Features: the rescaled inputs, followed by quantities derived from earlier features."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from impute_kernels.terms import fill_broken_line
+from mpi_impute.arrays import Floats
+from mpi_impute.methods.bases.atoms import Atom, atom_values
+
+
+@dataclass(frozen=True, slots=True)
+class Score:
+    """The normal score of a feature: the normal quantile of its rank in the pilot."""
+
+    source: int
+    knots: Floats
+    heights: Floats
+
+    def fill(self, features: Floats, out: Floats) -> None:
+        fill_broken_line(features[self.source], self.knots, self.heights, out)
+
+
+@dataclass(frozen=True, slots=True)
+class Lookup:
+    """A number for each level of a category."""
+
+    source: int
+    table: Floats
+    name: str
+
+    def fill(self, features: Floats, out: Floats) -> None:
+        self.table.take(features[self.source].astype(np.intp), out=out, mode="clip")
+
+
+@dataclass(frozen=True, slots=True)
+class Direction:
+    """A linear combination of atoms."""
+
+    atoms: tuple[Atom, ...]
+    weights: Floats
+    intercept: float
+
+    def fill(self, features: Floats, out: Floats) -> None:
+        np.add(self.weights @ atom_values(self.atoms, features), self.intercept, out=out)
+
+
+@dataclass(frozen=True, slots=True)
+class Odds:
+    """exp(slope · x), capped: the shape of 1/π − 1 where a logistic model of δ holds."""
+
+    source: int
+    slope: float
+    cap: float
+
+    def fill(self, features: Floats, out: Floats) -> None:
+        np.exp(np.minimum(self.slope * features[self.source], self.cap), out=out)
+
+
+Derived = Score | Lookup | Direction | Odds
+
+
+def sources_of(derived: Derived) -> set[int]:
+    if isinstance(derived, Direction):
+        return {atom.feature for atom in derived.atoms}
+    return {derived.source}
+
+
+@dataclass(frozen=True, slots=True)
+class Features:
+    """Feature j is (x_j − centre_j) / scale_j for each input j; the derived ones come after."""
+
+    centre: Floats
+    scale: Floats
+    derived: tuple[Derived, ...] = ()
+
+    @property
+    def n_inputs(self) -> int:
+        return len(self.centre)
+
+    def __len__(self) -> int:
+        return self.n_inputs + len(self.derived)
+
+    def plus(self, *derived: Derived) -> Features:
+        return replace(self, derived=(*self.derived, *derived))
+
+    def needed_for(self, used: Iterable[int]) -> list[int]:
+        """The features in `used` and all that they derive from, in order."""
+        needed = set(used)
+        for feature in reversed(range(self.n_inputs, len(self))):
+            if feature in needed:
+                needed |= sources_of(self.derived[feature - self.n_inputs])
+        return sorted(needed)
+
+    def values(self, x: Floats, needed: Iterable[int] | None = None) -> Floats:
+        """(features, rows). Derived rows that are not `needed` are left unset."""
+        features = np.empty((len(self), x.shape[1]))
+        inputs = features[: self.n_inputs]
+        np.subtract(x, self.centre[:, None], out=inputs)
+        inputs *= 1.0 / self.scale[:, None]
+        for feature in range(len(self)) if needed is None else needed:
+            if feature >= self.n_inputs:
+                self.derived[feature - self.n_inputs].fill(features, features[feature])
+        return features

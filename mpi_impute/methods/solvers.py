@@ -1,0 +1,93 @@
+"""Solving Λβ = z when Λ is a sum over the ranks and only K-vectors may travel."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from mpi_impute.arrays import Floats
+from mpi_impute.errors import EstimationError
+
+# The estimate's error is the product of those of β and γ, so this leaves it about 1e-12.
+_TOLERANCE = 1e-6
+_MOST_ROUNDS = 2_000
+Multiply = Callable[[Floats], Floats]
+
+
+@dataclass(frozen=True, slots=True)
+class Solution:
+    coefficients: Floats
+    rounds: int
+    residual: float  # relative to where it started
+    converged: bool
+
+
+def conjugate_gradients(
+    multiply: Multiply, targets: Floats, precondition: Multiply, constant_product: Floats
+) -> Solution:
+    """Block conjugate gradients, for all rows of `targets` at once.
+
+    The directions are kept and fully re-orthogonalised, and the first is the constant term, whose
+    product Σ δ V is given. So after any round the residuals sum to zero, with or without ŵ as
+    weights, and the imputed mean, the weighted mean and the mean of ψ are one number.
+    """
+    root = np.sqrt(constant_product[0])
+    directions, products = np.eye(1, targets.shape[1]) / root, constant_product[None] / root
+    start = np.maximum((targets * precondition(targets)).sum(axis=1), np.finfo(float).tiny)
+    rounds, stalled = 0, False
+    while True:
+        weights = targets @ directions.T
+        residuals = targets - weights @ products
+        steps = precondition(residuals)
+        left = np.sqrt(np.abs((residuals * steps).sum(axis=1)) / start)
+        if left.max() <= _TOLERANCE or stalled or rounds == _MOST_ROUNDS:
+            residual = float(left.max())
+            return Solution(weights @ directions, rounds, residual, residual <= 100 * _TOLERANCE)
+        steps = steps[left > _TOLERANCE / 100]
+        steps -= steps @ products.T @ directions
+        rounds, stalled = rounds + 1, True
+        for step, product in zip(steps, multiply(steps), strict=True):
+            before = step @ product
+            overlap = products @ step
+            step, product = step - overlap @ directions, product - overlap @ products
+            if (norm := step @ product) > 1e-8 * abs(before):
+                directions = np.vstack([directions, step / np.sqrt(norm)])
+                products = np.vstack([products, product / np.sqrt(norm)])
+                stalled = False
+
+
+def damped_newton(
+    multiply: Multiply,
+    targets: Floats,
+    first_gram: Floats,
+    first_targets: Floats,
+    alpha: float,
+    rounds: int,
+) -> Solution:
+    """The iteration of Algorithm 2: β ← β + Ψ(Γ̂ − Σ̂β), with Ψ = (Σ̃ + αI)⁻¹.
+
+    Σ̃ is `first_gram`, and the start is Ψ · `first_targets`; both are the first shard's means.
+    `multiply` applies Σ̂ and `targets` is Γ̂, the means over all rows.
+    """
+    factor = cho_factor(first_gram + alpha * np.eye(len(first_gram)))
+    psi = cho_solve(factor, np.eye(len(first_gram)))
+    coefficients = first_targets @ psi
+    sizes = []
+    for _ in range(rounds):
+        residuals = targets - multiply(coefficients)
+        sizes.append(np.linalg.norm(residuals, axis=1))
+        if not (sizes[-1] <= 1e30 * (sizes[0] + 1)).all():
+            break  # long before anything overflows
+        coefficients = coefficients + residuals @ psi
+    floor = 1e-10 * np.linalg.norm(targets, axis=1)
+    if not (sizes[-1] <= np.maximum(sizes[0], floor)).all():
+        raise EstimationError(
+            "the paper's SDI iteration diverged, because the first shard does not look like the "
+            "rest (it is too small, or the rows are sorted); drop --paper, or shuffle the rows "
+            "and use fewer --shards"
+        )
+    residual = float(sizes[-1][0] / max(np.linalg.norm(targets[0]), np.finfo(float).tiny))
+    return Solution(coefficients, rounds, residual, residual <= 1e-3)
