@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -73,7 +73,8 @@ def concatenate(pieces: Sequence[Column]) -> Column:
         return pieces[0]
     labelled = [piece for piece in pieces if isinstance(piece, Labels)]
     if not labelled:
-        return np.concatenate([piece for piece in pieces if not isinstance(piece, Labels)])
+        numbers: list[Any] = list(pieces)
+        return np.concatenate(numbers)
     known: dict[str, int] = {}
     codes = []
     for piece in labelled:

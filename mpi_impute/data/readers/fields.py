@@ -70,7 +70,7 @@ class FieldTable:
             for column, run in pieces.items():
                 piece = self._fetch(column, first, min(first + step, stop))
                 # A view would keep the whole slab of a wide matrix alive.
-                run.append(piece if isinstance(piece, Labels) else np.ascontiguousarray(piece))
+                run.append(piece if isinstance(piece, Labels) else piece.copy())
         return {column: concatenate(run) for column, run in pieces.items()}
 
     def where(self, row: int) -> str:

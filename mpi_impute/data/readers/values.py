@@ -127,7 +127,7 @@ def tidy_numbers(numbers: NDArray[Any], codes: Sequence[str]) -> Floats | Ints:
     # uint64 past 2**63 would wrap round to negative numbers.
     if numbers.dtype.kind == "u" and numbers.max(initial=0) >= np.uint64(2**63):
         whole = False
-    wide = numbers.astype(np.int64 if whole else np.float64, copy=False)
+    wide: NDArray[Any] = numbers.astype(np.int64 if whole else np.float64, copy=False)
     for code in (float(code) for code in map(trim, codes) if is_number(code)):
         with np.errstate(over="ignore"):
             single = float(np.float32(code))
@@ -147,11 +147,10 @@ def without_sentinels(numbers: NDArray[Any]) -> NDArray[Any]:
     """Blank out the huge values with which Stata, SPSS and netCDF mark what is missing."""
     if numbers.dtype.kind != "f" or numbers.dtype.itemsize < 4:
         return numbers
-    flat = numbers.reshape(-1)
+    low, high = (extreme.reduce(numbers, None, initial=0) for extreme in (np.fmin, np.fmax))
+    if max(-low, high) < 9e36:
+        return numbers
     with np.errstate(all="ignore"):
-        # One BLAS call clears a column that has neither huge values nor NaN.
-        if float(flat @ flat) < 1e70 or not (np.abs(numbers) > 9e36).any():
-            return numbers
         wide = numbers.astype(np.float64)
         stata = (wide > 8.98e307) | ((wide > 1.701e38) & (wide < 1.713e38))
         spss = wide < -1.797e308

@@ -16,6 +16,7 @@ from mpi_impute.arrays import Ints, Mask
 from mpi_impute.data.readers import arrow
 from mpi_impute.data.readers.delimited.dialect import Dialect, Record, is_filler, records
 from mpi_impute.data.readers.delimited.stream import Stream
+from mpi_impute.parallel.threads import thread_count
 
 FIRST_CHUNK_BYTES = 1 << 17  # small, as its types are unknown and it takes the slow path
 CHUNK_BYTES = 8 << 20
@@ -140,9 +141,10 @@ def _read(
 
     keys = [str(place) for place in range(len(types))]
     block = len(data) + 1 if careful else max(_BLOCK_BYTES, 2048 * len(types))
+    threaded = thread_count() > 1 and not careful
     return pyarrow.csv.read_csv(
         pa.BufferReader(data),
-        pyarrow.csv.ReadOptions(column_names=keys, block_size=block, use_threads=not careful),
+        pyarrow.csv.ReadOptions(column_names=keys, block_size=block, use_threads=threaded),
         pyarrow.csv.ParseOptions(
             delimiter=dialect.delimiter,
             newlines_in_values=b'"' in data,
@@ -189,7 +191,7 @@ def _column(column: Any) -> Any:
 
 
 def _empty_rows(columns: Sequence[Any]) -> Mask:
-    empty = np.True_
+    empty: Any = np.True_
     for column in sorted(columns, key=lambda column: isinstance(column, Words)):
         empty = empty & (column.blank() if isinstance(column, Words) else np.isnan(column))
         if not empty.any():

@@ -183,11 +183,18 @@ def _settle_styles(survey: Survey) -> None:
             f"{dates.FIRST_SHORT_YEAR} to {dates.FIRST_SHORT_YEAR + 99}.",
         )
     for name, tally in tallies.items():
-        if tally.kind is Kind.NUMBER and len(tally.unit_signs) > 1:
-            signs = " and ".join(sorted(tally.unit_signs))
+        if tally.kind is Kind.NUMBER and len(units := tally.signs - {","}) > 1:
+            signs = " and ".join(sorted(units))
             survey.faults[name] = f"{survey.name}: column {name!r} mixes {signs}. Convert to one."
     if survey.mark is None and survey.dialect.delimiter == ",":
         survey.mark = "."
+        grouped = [n for n, t in tallies.items() if t.kind is Kind.NUMBER and "," in t.signs]
+        if grouped:
+            survey.notice(
+                "thousands",
+                f"the commas in {names.listed(grouped)} are read as separating thousands. "
+                "If they are decimal marks, give --decimal comma.",
+            )
     if survey.encoding_guessed:
         survey.notice(
             "encoding", "it is not UTF-8, and is read as Windows-1252. --encoding names another."

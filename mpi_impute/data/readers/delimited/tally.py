@@ -34,7 +34,7 @@ class Tally:
     words: set[str] = field(default_factory=set)  # only up to one more than a few
     variety: int = 0  # the most different numbers, or dates, in any chunk
     date_clues: set[str] = field(default_factory=set)
-    unit_signs: set[str] = field(default_factory=set)
+    signs: set[str] = field(default_factory=set)  # the commas and units among the numbers
 
     @property
     def kind(self) -> Kind | None:
@@ -97,10 +97,10 @@ class Tally:
             self.words.update(arrow.take(levels, some).to_pylist())
         if is_date.any():
             self.date_clues |= dates.clues(levels)
-        if is_number.any() and numbers.matching(levels, f"[{numbers.UNIT_SIGNS}]").any():
-            self.unit_signs |= {
+        if is_number.any():
+            self.signs |= {
                 sign
-                for sign in numbers.UNIT_SIGNS
+                for sign in numbers.UNIT_SIGNS + ","
                 if (numbers.matching(levels, f"[{sign}]") & is_number).any()
             }
 

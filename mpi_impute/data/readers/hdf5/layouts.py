@@ -34,8 +34,8 @@ def find_table(file: Any, group: str | None, table: str) -> tuple[int, Fields]:
     """The number of rows and the columns, in `group` or else in the only table of the file."""
     node = file.get(group or "/")
     if node is None:
-        places = names.listed(_places_with_data(file))
-        raise InputError(f"{table}: there is no {group} in the file. It has data in {places}.")
+        others = names.listed(_places_with_data(file))
+        raise InputError(f"{table}: there is no {group} in the file. It has data in {others}.")
     if isinstance(node, h5py.Dataset):
         return _columns(None, {node.name.rpartition("/")[2]: node}, table)
     if "pandas_type" in node.attrs:
@@ -118,8 +118,9 @@ def _headings(members: dict[str, Any], n_rows: int) -> list[str]:
     """Take out the list of X's column names, if one is stored beside it."""
     for name in _NAME_LISTS:
         dataset = members.get(name)
-        is_text = dataset is not None and h5py.check_string_dtype(dataset.dtype)
-        if is_text and dataset.size != n_rows and dataset.size * n_rows == members["X"].size:
+        if dataset is None or not h5py.check_string_dtype(dataset.dtype):
+            continue
+        if dataset.size != n_rows and dataset.size * n_rows == members["X"].size:
             return [as_text(heading) for heading in members.pop(name)[()].flat]
     return []
 
