@@ -28,7 +28,7 @@ class Cost(NamedTuple):
 
 
 def write_csv(path: Path, megabytes: int, digits: int) -> None:
-    """A survey-like table: an identifier, counts, measurements, levels, and a response with gaps."""
+    """A survey-like table: identifiers, counts, measurements, levels, a response with gaps."""
     import numpy as np
     import pyarrow as pa
     import pyarrow.csv
