@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 PIP := "$(BIN)/python" -m pip install --quiet --disable-pip-version-check
 
-.PHONY: run test lint clean
+.PHONY: run test lint bench accuracy clean
 
 run: $(VENV)/.run  ## estimate the diamonds' mean price on two ranks
 	"$(BIN)/mpiexec" -n 2 "$(BIN)/mpi-impute" estimate tests/data/diamonds_masked.csv.gz --response price
@@ -15,6 +15,12 @@ lint: $(VENV)/.dev
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy"
+
+bench: $(VENV)/.bench  ## speed and memory, against the rivals
+	PATH="$(BIN):$$PATH" "$(BIN)/python" benchmarks/run.py
+
+accuracy: $(VENV)/.bench  ## error and coverage on known designs
+	PATH="$(BIN):$$PATH" "$(BIN)/python" benchmarks/accuracy.py
 
 clean:
 	rm -rf $(VENV) build dist out .mypy_cache .pytest_cache .ruff_cache .hypothesis

@@ -5,14 +5,14 @@ from __future__ import annotations
 import argparse
 import sys
 from collections.abc import Sequence
+from importlib import import_module
 from typing import NoReturn
 
 from mpi_impute import __version__, progress
-from mpi_impute.cli import estimate, partition, simulate
 from mpi_impute.cli.display import say, terminal_display
 from mpi_impute.errors import EstimationError, InputError
 
-COMMANDS = {"estimate": estimate, "simulate": simulate, "partition": partition}
+COMMANDS = "estimate", "simulate", "partition", "study"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -20,7 +20,7 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message} (see {self.prog} --help)")
 
 
-def build_parser() -> argparse.ArgumentParser:
+def build_parser(words: Sequence[str] = ()) -> argparse.ArgumentParser:
     parser = _Parser(
         prog="mpi-impute",
         description="The mean of an often missing response. Run alone, or under mpiexec or srun.",
@@ -28,10 +28,12 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"mpi-impute {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, command in COMMANDS.items():
+    for name in [word for word in words[:1] if word in COMMANDS] or COMMANDS:
+        command = import_module(f"mpi_impute.cli.{name}")
         own = commands.add_parser(
             name, help=command.HELP, description=command.HELP, allow_abbrev=False
         )
+        own.set_defaults(run=command.run)
         command.add_arguments(own)
         own.add_argument(
             "--threads",
@@ -59,7 +61,7 @@ def main() -> NoReturn:
 
     arguments = error = None
     try:
-        arguments = build_parser().parse_args(_attach_codes(sys.argv[1:]))
+        arguments = build_parser(sys.argv[1:]).parse_args(_attach_codes(sys.argv[1:]))
     except InputError as refusal:
         error = refusal
 
@@ -72,7 +74,7 @@ def main() -> NoReturn:
                 raise error  # type: ignore[misc]
             silent = arguments.quiet or not team.is_root
             with progress.shown_on(None if silent else terminal_display):
-                COMMANDS[arguments.command].run(arguments, team)
+                arguments.run(arguments, team)
     except (InputError, EstimationError, OSError) as failure:
         if team.is_root:
             say(f"mpi-impute: error: {failure}")
