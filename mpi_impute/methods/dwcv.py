@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.linalg import cho_solve, lapack, lstsq
@@ -14,6 +15,7 @@ from mpi_impute.data.hashing import uniform
 from mpi_impute.data.table import Table
 from mpi_impute.errors import InputError
 from mpi_impute.methods import paper
+from mpi_impute.methods.bases.basis import Basis
 from mpi_impute.methods.bases.fixed import Variables
 from mpi_impute.methods.fit import EXCHANGE
 from mpi_impute.methods.gram import Sums, block_sums
@@ -39,13 +41,18 @@ class Choice:
     errors: list[float | None]  # for each candidate; None once the search has stopped
 
 
-def split_shard(shard: Block, variables: Variables, seed: int) -> Split | None:
-    """A seeded half split; None if a half is left with no observed row."""
+def split_shard(shard: Block, variables: Variables, seed: int, weigh: bool = True) -> Split | None:
+    """A seeded half split; None if a half is left with no observed row.
+
+    Without `weigh` the weights are equal, which is the paper's DCV.
+    """
     chance = uniform(shard.row, seed + 1)  # not the seed that drew the pilot
     training = chance < np.partition(chance, len(shard) // 2)[len(shard) // 2]
     train, test = training & shard.observed, ~training & shard.observed
     if not (train.any() and test.any()):
         return None
+    if not weigh:
+        return Split(train, test, np.full(test.sum(), 1 / test.sum()))
     points = in_spreads(variables.values(shard.x), Team())
     missing = ~training & ~shard.observed
     return Split(train, test, moment_weights(points[:, test], points[:, missing]))
@@ -66,12 +73,27 @@ def moment_weights(observed: Floats, missing: Floats) -> Floats:
     return uniform_weights + cho_solve((factor, True), gap) @ moments
 
 
-def sieve_errors(shard: Block, split: Split, variables: Variables, c: float, rows: float) -> Floats:
-    """The test errors of the polynomial fit to the training half of a shard of about `rows` rows."""
-    basis = variables.monomials(paper.monomial_count(c, rows / 2, len(variables)))
+def kernel_errors(shard: Block, split: Split, smoother: Smoother, rows: float) -> Floats:
+    """For each candidate, the test errors of the kernel fit to a shard of about `rows` rows."""
+    bandwidths = (paper.bandwidth(c, rows / 2, len(smoother.variables)) for c in paper.CANDIDATES)
+    return np.array([smoother.test_errors(shard, split.train, split.test, h) for h in bandwidths])
+
+
+def sieve_errors(shard: Block, split: Split, basis: Basis, rows: float) -> Floats:
+    """The test errors of the least-squares fit to a shard of about `rows` rows, as one row."""
     sums = Sums(block_sums(basis, shard.take(split.train), 0.0) * 2 / rows)
     test = shard.take(split.test)
-    return test.y - basis.combine(paper.ridge_solve(sums.gram, sums.targets[:1]), test.x)[0]
+    return test.y - basis.combine(paper.ridge_solve(sums.gram, sums.targets[:1]), test.x)
+
+
+def training_basis(variables: Variables, c: float, rows: float) -> Basis:
+    """The monomials for half of a shard of about `rows` rows."""
+    return variables.monomials(paper.monomial_count(c, rows / 2, len(variables)))
+
+
+def lowest(errors: Floats) -> Choice:
+    """Algorithm 3's rule."""
+    return Choice(paper.CANDIDATES[int(np.argmin(errors))], errors.tolist())
 
 
 def first_good_enough(error_of: Callable[[float], float]) -> Choice:
@@ -88,14 +110,8 @@ def first_good_enough(error_of: Callable[[float], float]) -> Choice:
 
 def dwcv_kernel(table: Table, smoother: Smoother, seed: int) -> Choice:
     """Algorithm 3."""
-    half, dim = table.n_rows / table.shards.count / 2, len(smoother.variables)
-
-    def errors(shard: Block, split: Split) -> list[Floats]:
-        bandwidths = (paper.bandwidth(c, half, dim) for c in paper.CANDIDATES)
-        return [smoother.test_errors(shard, split.train, split.test, h) for h in bandwidths]
-
-    means = _mean_errors(table, smoother.variables, seed, errors, len(paper.CANDIDATES))
-    return Choice(paper.CANDIDATES[int(np.argmin(means))], means.tolist())
+    errors = partial(kernel_errors, smoother=smoother, rows=table.n_rows / table.shards.count)
+    return lowest(_mean_errors(table, smoother.variables, seed, errors, len(paper.CANDIDATES)))
 
 
 def dwcv_sieve(table: Table, variables: Variables, offset: float, seed: int) -> Choice:
@@ -103,9 +119,10 @@ def dwcv_sieve(table: Table, variables: Variables, offset: float, seed: int) -> 
     rows = table.n_rows / table.shards.count
 
     def error_of(c: float) -> float:
-        def errors(shard: Block, split: Split) -> list[Floats]:
-            centred = Block(shard.row, shard.x, shard.y - offset, shard.weight)
-            return [sieve_errors(centred, split, variables, c, rows)]
+        basis = training_basis(variables, c, rows)
+
+        def errors(shard: Block, split: Split) -> Floats:
+            return sieve_errors(replace(shard, y=shard.y - offset), split, basis, rows)
 
         return float(_mean_errors(table, variables, seed, errors, 1)[0])
 
@@ -116,7 +133,7 @@ def _mean_errors(
     table: Table,
     variables: Variables,
     seed: int,
-    errors: Callable[[Block, Split], Sequence[Floats]],
+    errors: Callable[[Block, Split], Floats],
     count: int,
 ) -> Floats:
     """The weighted squared errors of `count` candidates, averaged over the shards by one Reduce."""
@@ -130,7 +147,7 @@ def _mean_errors(
         split = split_shard(shard, variables, seed) if len(shard) else None
         if split is None:
             return np.zeros(count + 1)
-        return np.array([*(split.weights @ error**2 for error in errors(shard, split)), 1.0])
+        return np.append(errors(shard, split) ** 2 @ split.weights, 1.0)
 
     mine = table.shard_rows().sum(weighted, "cross-validating")
     with table.team.phase(EXCHANGE):

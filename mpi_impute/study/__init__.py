@@ -1,0 +1,1 @@
+"""The experiments of Wang, Su and Wang, with their tables and figures."""

@@ -1,0 +1,112 @@
+"""SDI and the classical sieve estimator. Each returns one estimate for each response."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from mpi_impute.arrays import Floats
+from mpi_impute.data.shards import Shards
+from mpi_impute.errors import EstimationError
+from mpi_impute.methods import paper
+from mpi_impute.methods.bases.basis import Basis
+from mpi_impute.methods.bases.fixed import Variables, clipped
+from mpi_impute.methods.gram import imputed_mean
+from mpi_impute.methods.solvers import damped_newton
+from mpi_impute.study.estimators.clock import Clock
+from mpi_impute.study.estimators.sample import Sample
+
+
+@dataclass(frozen=True, slots=True)
+class _Means:
+    """Means over some rows: of δVVᵀ, and as `targets` of δyV for each response and last of V."""
+
+    gram: Floats
+    targets: Floats
+
+    @classmethod
+    def of(cls, sums: Floats, size: int) -> _Means:
+        """For the first `size` terms, since a smaller basis is the start of a larger one."""
+        terms = sums.shape[1]
+        means = sums[:, :size] / sums[-1, 0]
+        return cls(means[:size], means[terms:])
+
+    def estimates(self, coefficients: Floats) -> Floats:
+        pairs = zip(self.targets[:-1], coefficients[:-1], strict=True)
+        everyone, observed = self.targets[-1], self.gram[0]
+        return np.array([imputed_mean(np.stack([z, everyone]), observed, b) for z, b in pairs])
+
+
+def variables_for(sample: Sample) -> Variables:
+    return clipped(sample.inputs, paper.clipping_bound(len(sample)))
+
+
+def classical(sample: Sample, c: float) -> Floats:
+    basis = _basis(sample, c)
+    means = _Means.of(_sums(basis, sample), len(basis))
+    return means.estimates(paper.ridge_solve(means.gram, means.targets))
+
+
+def sdi(sample: Sample, shards: int, c: float, clock: Clock) -> Floats:
+    """One cell by itself, with every shard building its own Gram matrix, as its machine would."""
+    basis, bounds = _basis(sample, c), Shards(len(sample), shards)
+    first = whole = np.zeros(0)
+    for shard in clock.each(range(shards)):
+        sums = _sums(basis, sample.rows(bounds.start(shard), bounds.start(shard + 1)))
+        if shard:
+            whole += sums
+        else:
+            first, whole = sums, sums.copy()
+    return _iterate(whole, first, len(basis), bounds)
+
+
+def sdi_grid(
+    sample: Sample, shardings: Sequence[int], constants: Sequence[float]
+) -> dict[tuple[int, float], Floats]:
+    """SDI for every number of shards and every c, from one pass over the rows.
+
+    The iteration sees the shards only through the first one's Gram matrix and the sum of all.
+    """
+    n_rows, basis = len(sample), _basis(sample, max(constants))
+    stops = sorted({n_rows, *(Shards(n_rows, count).start(1) for count in shardings)})
+    pieces = (_sums(basis, sample.rows(start, stop)) for start, stop in pairwise([0, *stops]))
+    up_to = dict(zip(stops, accumulate(pieces), strict=True))
+    grid = {}
+    for bounds in (Shards(n_rows, count) for count in shardings):
+        for c in constants:
+            size = paper.monomial_count(c, n_rows, sample.dim) + 1
+            grid[bounds.count, c] = _iterate(up_to[n_rows], up_to[bounds.start(1)], size, bounds)
+    return grid
+
+
+def _iterate(whole_sums: Floats, first_sums: Floats, size: int, shards: Shards) -> Floats:
+    """NaN where the iteration diverges, so that a study counts the failure and goes on."""
+    whole, first = _Means.of(whole_sums, size), _Means.of(first_sums, size)
+    alpha = paper.damping(size - 1, shards.n_rows, shards.count)
+    rounds = paper.sdi_rounds(size - 1, shards.n_rows, shards.count)
+    try:
+        solution = damped_newton(
+            lambda rows: rows @ whole.gram, whole.targets, first.gram, first.targets, alpha, rounds
+        )
+    except EstimationError:
+        return np.full(len(whole.targets) - 1, np.nan)
+    return whole.estimates(solution.coefficients)
+
+
+def _basis(sample: Sample, c: float) -> Basis:
+    return variables_for(sample).monomials(paper.monomial_count(c, len(sample), sample.dim))
+
+
+def _sums(basis: Basis, sample: Sample) -> Floats:
+    """As `gram.block_sums`, with a row Σ δ y V for each response."""
+    size, observed = len(basis), sample.observed
+    responses, unseen = sample.y[:, observed], sample.x[:, ~observed]
+    products = np.zeros((size + len(responses),) * 2)
+    for rows, chunk in basis.chunks(sample.x[:, observed], spare=len(responses)):
+        chunk[size:] = responses[:, rows]
+        products += chunk @ chunk.T
+    everyone = products[0, :size] + basis.total(unseen, np.ones(unseen.shape[1]))
+    return np.vstack([products[:, :size], everyone])

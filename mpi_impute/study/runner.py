@@ -1,0 +1,60 @@
+"""Dealing the replicates that are still to do to the ranks and their threads."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from mpi_impute import progress
+from mpi_impute.parallel.team import Team
+from mpi_impute.parallel.threads import ordered_map, using_threads
+from mpi_impute.study.checkpoints import Checkpoints
+from mpi_impute.study.settings import Experiment, Record, Results
+
+Unit = tuple[str, int]  # an experiment's name, and a replicate
+
+
+def run_experiments(
+    experiments: Sequence[Experiment],
+    replicates: int,
+    checkpoints: Checkpoints,
+    team: Team,
+    threads: int = 1,
+) -> Results:
+    """Collective. The root gets every replicate, whether it was run now or in an earlier job."""
+    counts = {e.name: min(replicates, e.most_replicates) for e in experiments}
+    units = [(name, replicate) for name, count in counts.items() for replicate in range(count)]
+    done: dict[Unit, list[Record]] = {}
+    if team.is_root:
+        done = {unit: saved for unit in units if (saved := checkpoints.load(*unit))}
+    mine = team.bcast([unit for unit in units if unit not in done])[team.rank :: team.size]
+
+    fresh: dict[Unit, list[Record]] = {}
+    for experiment in experiments:
+        own = [replicate for name, replicate in mine if name == experiment.name]
+        with using_threads(1 if experiment.is_timed else threads):
+            fresh |= _run(experiment, own, checkpoints, team)
+    for theirs in team.gather(fresh):
+        done |= theirs
+    if not team.is_root:
+        return {}
+    return {name: [done[name, k] for k in range(count)] for name, count in counts.items()}
+
+
+def _run(
+    experiment: Experiment, replicates: list[int], checkpoints: Checkpoints, team: Team
+) -> dict[Unit, list[Record]]:
+    def run_and_save(replicate: int) -> list[Record]:
+        settings = checkpoints.settings
+        records = experiment.run(settings, settings.seed_of(replicate))
+        checkpoints.save(experiment.name, replicate, records)
+        return records
+
+    finished = {}
+    with progress.task(f"{experiment.name} replicates", len(replicates)) as advance:
+        for replicate, records in zip(
+            replicates, ordered_map(run_and_save, replicates), strict=True
+        ):
+            finished[experiment.name, replicate] = records
+            team.poll()
+            advance(1)
+    return finished
