@@ -11,7 +11,7 @@ import numpy as np
 import mpi_impute
 from mpi_impute.data.catalog import Catalog
 from mpi_impute.data.roles import Roles
-from mpi_impute.data.sampling import draw_samples
+from mpi_impute.data.sampling import Samples
 from mpi_impute.data.shards import Shards, default_shards, share_of
 from mpi_impute.data.table import Table
 from mpi_impute.errors import EstimationError, InputError, Notice
@@ -43,7 +43,7 @@ def run(
     shards, notices = _shards(catalog, options)
     table = Table(catalog, roles, shards, _own_rows(catalog, shards, options, team), team)
     _check_size(table)
-    samples = draw_samples(table, options.seed, growing=not options.paper)
+    samples = Samples(table, options.seed, growing=not options.paper)
     fit = recipes.fit(table, samples, options)
     overlap = check_overlap(table, samples.pilot, fit.model.basis)
     scorer = scorer_for(table, samples, fit, options.is_adaptive)

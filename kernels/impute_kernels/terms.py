@@ -30,6 +30,20 @@ def fill_terms(features: Any, start: int, wiring: Any, shape: Any, out: Any) -> 
 
 
 @jit
+def fill_combination(features: Any, wiring: Any, shape: Any, weights: Any, out: Any) -> None:
+    """Add `weights[k]` times the atom of `wiring[k]` and `shape[k]` to `out`, for every k."""
+    for k in range(weights.size):
+        x, weight = features[wiring[k, 1]], weights[k]
+        shift, low, high = shape[k, 0], shape[k, 1], shape[k, 2]
+        if wiring[k, 2] == RAMP:
+            for i in range(out.size):
+                out[i] += weight * clamp(x[i] - shift, low, high)
+        else:
+            for i in range(out.size):
+                out[i] += weight * ((x[i] > low) & (x[i] <= high))
+
+
+@jit
 def fill_broken_line(x: Any, knots: Any, heights: Any, out: Any) -> None:
     """Linear interpolation, flat beyond the knots, as a sum of ramps: no search, no branch."""
     for start in range(0, x.size, 1024):

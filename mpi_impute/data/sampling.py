@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from math import sqrt
 
 import numpy as np
@@ -14,58 +15,81 @@ from mpi_impute.data.table import Table
 
 _PILOT_ROWS = 16_000, 48_000
 _PILOT_CELLS = 2**22
-_SEARCH_CELLS = 2**24
+_HELD_CELLS = 2**23  # a rank with more of a sample than this draws it anew for every sweep
 _BLOCK_ROWS = 4_064
 _OBSERVED_SHARE = 0.4, 0.9
 
 
-@dataclass(frozen=True, slots=True)
 class Samples:
-    """Weights in a sample are scaled up, so that its sums estimate those of the table."""
+    """Nested samples, the pilot first. Making them is collective.
 
-    pilot: Block  # all of it on the root, and none of it elsewhere
-    stages: list[Rows]  # the pilot, and maybe a larger sample, left on the ranks that drew them
-    sizes: list[int]  # the rows that each stage has, near enough
-    is_whole: bool  # whether the pilot is the table itself
+    The second has about 128 √N rows. A term too weak to show in n rows biases the mean by about
+    15/n, in units where the standard error is 1/√N: a tenth of a standard error, whatever N. The
+    third is four times as large, for tables with many such terms.
 
-
-def draw_samples(table: Table, seed: int, growing: bool) -> Samples:
-    """Draw the pilot and, if `growing`, a sample of about 128 √N rows around it.
-
-    A term too weak to show in n rows biases the mean by about 15/n, in units where the standard
-    error is 1/√N. With n = 128 √N that is a tenth of a standard error, whatever N.
+    Weights in a sample are scaled up, so that its sums estimate those of the table.
     """
-    width = len(table.inputs) + 3
-    search = min(int(128 * sqrt(table.n_rows)), _SEARCH_CELLS // width)
-    pilot = int(np.clip(search // 4, *_PILOT_ROWS))
-    pilot = min(pilot, max(_PILOT_CELLS // width, 4 * width))
-    sizes = [table.n_rows if table.n_rows <= 1.5 * pilot else pilot]
-    if growing and sizes[0] < table.n_rows and search > 1.5 * pilot:
-        sizes.append(min(search, table.n_rows))
 
-    def chances(block: Block, size: int) -> Floats:
-        return np.where(block.observed, *_rates(table, size))
+    def __init__(self, table: Table, seed: int, growing: bool) -> None:
+        self._table, self._seed, self._width = table, seed, len(table.inputs) + 3
+        n_rows, second = table.n_rows, int(128 * sqrt(table.n_rows))
+        pilot = int(np.clip(second // 4, *_PILOT_ROWS))
+        pilot = min(pilot, max(_PILOT_CELLS // self._width, 4 * self._width))
+        self.sizes: list[int] = []  # the rows of each, near enough
+        for size in [pilot, second, 4 * second] if growing else [pilot]:
+            size = n_rows if n_rows <= 1.5 * size else size
+            if not self.sizes or size > 1.5 * self.sizes[-1] or size == n_rows > self.sizes[-1]:
+                self.sizes.append(size)
+        self.is_whole = self.sizes[0] == n_rows  # whether the pilot is the table itself
 
-    def within(block: Block, size: int) -> Block:
-        return block.take(uniform(block.row, seed) < chances(block, size))
+        self._drawn: dict[int, Rows] = {}
+        self.usual = self.rows(min(1, len(self.sizes) - 1))
+        rates = self._rates(self.sizes[min(1, len(self.sizes) - 1)])
 
-    def weighted(block: Block, size: int) -> Block:
-        return replace(block, weight=block.weight / chances(block, size))
+        def in_pilot(block: Block) -> Block:
+            return self._thinned(block, self.sizes[0], rates)
 
-    drawn = table.rows.collect(lambda block: within(block, sizes[-1]), "drawing a sample")
-    local = [weighted(within(drawn, size), size) for size in sizes]
-    return Samples(
-        Block.join([table.rows.nothing, *table.team.gather(local[0])]),
-        [Rows.held(table.team, block, _BLOCK_ROWS) for block in local],
-        sizes,
-        sizes[0] == table.n_rows,
-    )
+        mine = self.usual.collect(in_pilot, "drawing the pilot")
+        self._drawn[0] = Rows.held(table.team, mine, _BLOCK_ROWS)
+        # All of it on the root, and none of it elsewhere.
+        self.pilot = Block.join([table.rows.nothing, *table.team.gather(mine)])
+
+    def rows(self, stage: int) -> Rows:
+        """This rank's part of a sample, which is drawn when it is first asked for."""
+        if stage not in self._drawn:
+            self._drawn[stage] = self._draw(self.sizes[stage])
+        return self._drawn[stage]
+
+    def _draw(self, size: int) -> Rows:
+        table = self._table
+        count = table.rows.count * size // table.n_rows
+        if count * self._width <= _HELD_CELLS:
+            held = table.rows.collect(lambda block: self._thinned(block, size), "drawing a sample")
+            return Rows.held(table.team, held, _BLOCK_ROWS)
+
+        def blocks() -> Iterator[Block]:
+            return (self._thinned(block, size) for block in table.rows.blocks())
+
+        return Rows(table.team, count, blocks, table.rows.nothing)
+
+    def _thinned(self, block: Block, size: int, rates: tuple[float, float] = (1.0, 1.0)) -> Block:
+        """The block's part of the sample of this size. It has been thinned at `rates` already."""
+        new = self._rates(size)
+        if new == rates:
+            return block
+        chances: Floats = np.where(block.observed, *new)
+        block = block.take(uniform(block.row, self._seed) < chances)
+        growth = np.where(block.observed, rates[0] / new[0], rates[1] / new[1])
+        return replace(block, weight=block.weight * growth)
+
+    def _rates(self, size: int) -> tuple[float, float]:
+        """The chances of an observed and of a missing row, with the scarcer kind oversampled."""
+        n_rows, n_observed = self._table.n_rows, self._table.n_observed
+        if size >= n_rows:
+            return 1.0, 1.0
+        share = float(np.clip(n_observed / n_rows, *_OBSERVED_SHARE))
+        n_missing = max(n_rows - n_observed, 1)
+        return min(1.0, share * size / n_observed), min(1.0, (1 - share) * size / n_missing)
 
 
-def _rates(table: Table, size: int) -> tuple[float, float]:
-    """The chances of an observed and of a missing row, with the scarcer kind oversampled."""
-    if size >= table.n_rows:
-        return 1.0, 1.0
-    share = float(np.clip(table.n_observed / table.n_rows, *_OBSERVED_SHARE))
-    n_missing = max(table.n_rows - table.n_observed, 1)
-    return min(1.0, share * size / table.n_observed), min(1.0, (1 - share) * size / n_missing)
+draw_samples = Samples

@@ -69,7 +69,7 @@ def _fit_sieve(table: Table, samples: Samples, options: Options, offset: float) 
         )
     sums = None
     if not options.paper:
-        sums = Sums(table.team.reduce(local_sums(basis, samples.stages[-1], offset).packed))
+        sums = Sums(table.team.reduce(local_sums(basis, samples.usual, offset).packed))
     return _annotated(method(table, Sieve(basis, offset, sums)), notices, c, choice)
 
 

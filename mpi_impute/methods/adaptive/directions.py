@@ -43,7 +43,7 @@ class Coordinates:
         self.pool, self.pilot = pool, pilot
         self.seen = pilot.observed & (pilot.weight > 0)
         atoms = [*pool.plain, *pool.alternative]
-        points = atom_values(atoms, pool.matrix()) if atoms else np.empty((0, len(pilot)))
+        points = atom_values(atoms, pool.values) if atoms else np.empty((0, len(pilot)))
         usable = np.flatnonzero(np.ptp(points[:, self.seen], axis=1) > 0)
         centre, scale = points.mean(axis=1), points.std(axis=1)
         points = (points[usable] - centre[usable, None]) / scale[usable, None]

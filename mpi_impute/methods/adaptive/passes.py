@@ -5,13 +5,24 @@ There are two residuals: δ(y − m̂) for the response, and 1 − δŵ for the 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from mpi_impute.arrays import Floats, Ints
-from mpi_impute.data.blocks import Block
+from mpi_impute.data.blocks import Block, Rows
 from mpi_impute.methods.bases.basis import Basis
+
+
+@dataclass(frozen=True, slots=True)
+class Summed:
+    """A collective job: a sweep's sum over a sample, on the root."""
+
+    sweep: Callable[[Block], Floats]
+
+    def __call__(self, rows: Rows) -> Floats:
+        return rows.team.reduce(rows.sum(self.sweep, "choosing the basis"))
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,13 +35,16 @@ class Trial:
     offset: float
     unit: float  # of the response, so that residuals fit single precision
 
-    def residuals(self, block: Block, rows: slice, chunk: Floats) -> Floats:
+    def fitted(self, chunk: Floats) -> Floats:
+        """m̂ − offset and ŵ."""
+        return np.array([row @ chunk[: self.size] for row in self.coefficients])
+
+    def residuals(self, block: Block, rows: slice, fitted: Floats) -> Floats:
         """Both residuals, times the rows' weights."""
-        beta, gamma = self.coefficients
-        y, terms = block.y[rows], chunk[: self.size]
+        y = block.y[rows]
         observed = ~np.isnan(y)
-        response = np.where(observed, y - self.offset - beta @ terms, 0.0) / self.unit
-        return np.array([response, 1.0 - observed * (gamma @ terms)]) * block.weight[rows]
+        response = np.where(observed, y - self.offset - fitted[0], 0.0) / self.unit
+        return np.array([response, 1.0 - observed * fitted[1]]) * block.weight[rows]
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,7 +61,7 @@ class Screen:
         sums = np.zeros((2, 2 * len(self.parents), len(self.atom_means)))
         means = self.atom_means.astype(np.float32)[:, None]
         for rows, chunk in trial.basis.chunks(block.x):
-            residuals = trial.residuals(block, rows, chunk).astype(np.float32)
+            residuals = trial.residuals(block, rows, trial.fitted(chunk)).astype(np.float32)
             single = chunk.astype(np.float32)
             atoms = single[trial.size :]
             atoms -= means
@@ -83,11 +97,14 @@ class Spread:
     projection: Floats  # (finalists, size)
 
     def __call__(self, block: Block) -> Floats:
-        """Weighted by either squared residual, and by the rows' weights."""
+        """Weighted by either squared residual, by the variance of the second if ŵ is right, and
+        by the rows' weights."""
         trial = self.trial
-        sums = np.zeros((3, len(self.projection)))
+        sums = np.zeros((4, len(self.projection)))
         for rows, chunk in trial.basis.chunks(block.x):
-            loads = np.vstack([trial.residuals(block, rows, chunk) ** 2, block.weight[rows]])
+            fitted, weight = trial.fitted(chunk), block.weight[rows]
+            expected = np.abs(fitted[1] - 1) * weight**2
+            loads = np.vstack([trial.residuals(block, rows, fitted) ** 2, expected, weight])
             fresh = chunk[trial.size :]
             fresh -= self.projection @ chunk[: trial.size]
             sums += loads @ np.square(fresh, out=fresh).T

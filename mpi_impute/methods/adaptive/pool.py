@@ -20,6 +20,8 @@ from mpi_impute.methods.bases.fixed import dummy_levels, standardising
 
 _NORMAL = NormalDist()
 _FEW_VALUES = 8  # a covariate with no more than these gets a step between each two
+_CROSSED_KNOTS = -1.0, 0.0, 1.0
+_MOST_CODES = 400
 _POINT_MASS = 0.02
 _TAIL_ROWS = 20  # beyond the outermost knot
 _MOST_DUMMIES = 800
@@ -55,6 +57,14 @@ class Axis:
         return step(self.feature, self.values[place - 1], self.values[place])
 
 
+@dataclass(frozen=True, slots=True)
+class Codes:
+    """A number with so few values that they may be labels, each with an effect of its own."""
+
+    places: Ints  # of each pilot row's value among the atoms
+    atoms: list[Atom]
+
+
 def step(feature: int, below: float, above: float) -> Atom:
     # Off the midpoint, where a value that the pilot lacks could sit and round either way.
     return box(feature, below + 0.4871 * (above - below), inf)
@@ -63,17 +73,18 @@ def step(feature: int, below: float, above: float) -> Atom:
 @dataclass(slots=True)
 class Pool:
     features: Features
-    values: list[Floats]  # each feature on the pilot
+    _storage: Floats
     linear: list[Atom] = field(default_factory=list)  # in the basis from the start
     crossed: list[Atom] = field(default_factory=list)  # tried times every term
     plain: list[Atom] = field(default_factory=list)  # one tame atom a covariate or common level
     alternative: list[Atom] = field(default_factory=list)  # the same covariates on another scale
     axes: list[Axis] = field(default_factory=list)
+    codes: list[Codes] = field(default_factory=list)
 
     @classmethod
     def of(cls, inputs: Sequence[Input], pilot_x: Floats) -> Pool:
         features = standardising(inputs, pilot_x)
-        pool = cls(features, list(features.values(pilot_x)))
+        pool = cls(features, features.values(pilot_x))
         categories = {j: c for j, c in enumerate(inputs) if isinstance(c, Category)}
         for j in range(len(inputs)):
             if j not in categories:
@@ -84,28 +95,41 @@ class Pool:
 
     def derive(self, derived: Derived) -> int:
         """Add a feature, and return its number."""
-        values = np.empty(len(self.values[0]))
-        derived.fill(self.matrix() if not hasattr(derived, "source") else self.values, values)  # type: ignore[arg-type]
+        feature = len(self.features)
+        if feature == len(self._storage):
+            self._storage = np.concatenate([self._storage, np.empty_like(self._storage)])
+        derived.fill(self.values, self._storage[feature])
         self.features = self.features.plus(derived)
-        self.values.append(values)
-        return len(self.values) - 1
+        return feature
 
-    def matrix(self) -> Floats:
-        return np.array(self.values)
+    @property
+    def values(self) -> Floats:
+        """Each feature on the pilot."""
+        return self._storage[: len(self.features)]
+
+    def axis_of(self, feature: int) -> Axis | None:
+        return next((axis for axis in self.axes if feature in axis.family), None)
+
+    def with_other_scales(self, atoms: Sequence[Atom]) -> tuple[Atom, ...]:
+        """These atoms, followed by the same covariates' values or scores where they lack them."""
+        used = {atom.feature for atom in atoms}
+        related = {j for axis in self.axes if axis.family & used for j in axis.family} - used
+        return (*atoms, *(self.bounded(feature) for feature in sorted(related)))
 
     def bounded(self, feature: int) -> Atom:
         """The feature, flat beyond the pilot's range."""
         return ramp(feature, self.values[feature].min(), self.values[feature].max())
 
-    def add_direction(self, feature: int) -> None:
+    def add_direction(self, feature: int, crossed: bool = True) -> None:
         order = np.argsort(self.values[feature])
         values = self.values[feature][order]
-        self._add_axis(Axis(feature, order, values, feature, values, frozenset([feature])))
-        self.crossed.append(self.bounded(feature))
+        self.axes.append(Axis(feature, order, values, feature, values, frozenset([feature])))
+        if crossed:
+            self.crossed += [*self.axes[-1].hinges(_CROSSED_KNOTS), self.bounded(feature)]
 
     def _add_axis(self, axis: Axis) -> None:
         self.axes.append(axis)
-        self.crossed += axis.hinges([-1.0, 0.0, 1.0])
+        self.crossed += axis.hinges(_CROSSED_KNOTS)
 
     def _add_number(self, feature: int) -> None:
         order = np.argsort(self.values[feature])
@@ -121,12 +145,17 @@ class Pool:
             self.plain.append(value)
             return
 
-        for k in np.flatnonzero(counts > max(_POINT_MASS * len(values), _TAIL_ROWS)):
-            neighbours = [*distinct[max(k - 1, 0) : k], *distinct[k + 1 : k + 2]]
+        def point(k: int) -> Atom:
+            margin = min(1e-7, np.diff(distinct[max(k - 1, 0) : k + 2]).min() / 3)
+            return box(feature, distinct[k] - margin, distinct[k] + margin)
+
+        if len(distinct) <= min(_MOST_CODES, len(values) // _TAIL_ROWS):
+            places = distinct.searchsorted(self.values[feature])
+            self.codes.append(Codes(places, [point(k) for k in range(len(distinct))]))
+        for k in np.flatnonzero(counts > max(_POINT_MASS * len(values), _TAIL_ROWS)).tolist():
             # Among values that are all common, as in a count, none is a mass apart.
             if counts[k] > 3 * min(counts[max(k - 1, 0) : k + 2]) or k == 0:
-                margin = min(1e-7, *(abs(other - distinct[k]) / 3 for other in neighbours))
-                self.crossed.append(box(feature, distinct[k] - margin, distinct[k] + margin))
+                self.crossed.append(point(k))
 
         score = normal_score(feature, values)
         scores = np.interp(values, score.knots, score.heights)

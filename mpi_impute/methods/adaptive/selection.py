@@ -1,16 +1,28 @@
-"""Choosing among a shortlist of terms, from their exact sums."""
+"""Choosing among a shortlist of terms, and dropping those that others have made idle."""
 
 from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from mpi_impute.arrays import Floats, Ints
+from mpi_impute.methods.bases.basis import Basis
 from mpi_impute.methods.gram import Inverse, Sums
 
 _NEW_ENOUGH = 1e-6  # the share of a term's sum of squares that the basis must not yet explain
 _STILL_NEW = 0.02  # a term left with less by this pass's choices waits for the next pass
 _SUPPORT = 0.01  # of the usual observed share; less would mean weights without bounds
 _MOST_FINALISTS = 64
+_IDLE = 3.0  # the score of a term that does nothing
+_PUSH = 2.0  # |t · t| of a weak term that still moves the estimate
+_ONE_WAY_Z = 2.5
+
+
+@dataclass(frozen=True, slots=True)
+class Choice:
+    terms: list[int]
+    shift: float  # what they add to the estimate
 
 
 class Shortlist:
@@ -25,32 +37,43 @@ class Shortlist:
         self.moments = cross[-2:] - sums.targets @ self.projection.T
         self.is_new = np.diag(self.gram) > _NEW_ENOUGH * np.diag(cross[size:-2])
 
-    def finalists(self, cut: float) -> Ints:
-        """The terms that might pass the cut once their variance is estimated robustly."""
+    def finalists(self) -> Ints:
+        """The terms that might pass once their variance is estimated robustly."""
         norms = np.where(self.is_new, np.diag(self.gram), np.inf)
         scores = _score(self.moments**2 / (self.noise[:, None] * norms))
-        return np.sort(ranked(scores, cut / 3)[:_MOST_FINALISTS])
+        return np.sort(ranked(scores, _IDLE)[:_MOST_FINALISTS])
 
-    def choose(self, finalists: Ints, spread: Floats, cut: float, room: int) -> list[int]:
-        """Forward selection on robust t-statistics, taking at most `room` of the finalists."""
+    def choose(self, finalists: Ints, spread: Floats, cuts: Floats, room: int) -> Choice:
+        """Forward selection on robust t-statistics, taking at most `room` of the finalists.
+
+        The bias is the sum of t · t over all terms left out. So weak terms are taken too, all or
+        none, where together they push the estimate one way.
+        """
         gram, moments = self.gram[np.ix_(finalists, finalists)], self.moments[:, finalists]
-        norms = np.diag(gram).copy()
-        # With few rows behind a term its residuals are too small, hence the floor.
-        noise = np.maximum(spread[:2] / norms, self.noise[:, None] / 3)
-        observed_share = self.sums.gram[0, 0] / self.sums.targets[1, 0]
-        supported = norms > _SUPPORT * observed_share * spread[2]
+        norms, total_weight = np.diag(gram).copy(), self.sums.targets[1, 0]
+        # With few rows behind a term its residuals are too small, hence the floors.
+        variances = np.array([spread[0], np.maximum(spread[1], spread[2])])
+        noise = np.maximum(variances / norms, self.noise[:, None] / 3)
+        supported = norms > _SUPPORT * self.sums.gram[0, 0] / total_weight * spread[3]
         chosen: list[int] = []
+        shifts: list[float] = []
+        n_strong = 0
         while len(chosen) < room:
             left = np.diag(gram)
-            eligible = supported & (left > _STILL_NEW * norms)
-            best = ranked(_score(moments**2 / (noise * np.where(eligible, left, np.inf))), cut)
-            if not len(best):
+            left = np.where(supported & (left > _STILL_NEW * norms), left, np.inf)
+            t_squared = moments**2 / (noise * left)
+            if n_strong == len(chosen) and len(best := ranked(_score(t_squared) / cuts, 1.0)):
+                n_strong += 1
+            elif not len(best := ranked(np.sqrt(t_squared.prod(axis=0)), _PUSH)):
                 break
+            chosen.append(int(finalists[best[0]]))
+            shifts.append(moments[:, best[0]].prod() / left[best[0]] / total_weight)
             pull = gram[best[0]] / left[best[0]]
             moments = moments - np.outer(moments[:, best[0]], pull)
             gram = gram - np.outer(gram[best[0]], pull)
-            chosen.append(int(finalists[best[0]]))
-        return chosen
+        weak = np.array(shifts[n_strong:])
+        count = len(chosen) if weak.sum() ** 2 > _ONE_WAY_Z**2 * (weak @ weak) else n_strong
+        return Choice(chosen[:count], sum(shifts[:count]))
 
     def sums_with(self, chosen: list[int]) -> Sums:
         """The sums of the basis with the chosen terms at its end."""
@@ -58,6 +81,29 @@ class Shortlist:
         new = self.cross[[*range(size), *(size + k for k in chosen), -2, -1]][:, chosen]
         old = np.vstack([self.sums.gram, new[:size].T, self.sums.targets])
         return Sums(np.hstack([old, new]))
+
+
+def worth_keeping(basis: Basis, sums: Sums, noise: Floats, n_fixed: int) -> Ints:
+    """Backward selection: the first `n_fixed` terms, those that do work, and their parents."""
+    size = len(basis)
+    inverse = Inverse.of(sums.gram)
+    covariance = inverse(np.eye(size)[n_fixed:])[:, n_fixed:]
+    coefficients = inverse(sums.targets)[:, n_fixed:]
+    parents = np.array([term.parent for term in basis.terms])
+    kept = np.ones(size, bool)
+    while True:
+        spread = np.diag(covariance)
+        scores = _score(coefficients**2 / (noise[:, None] * np.maximum(spread, 1e-300)))
+        childless = np.bincount(parents[kept], minlength=size) == 0
+        idleness = (kept & childless)[n_fixed:] / np.maximum(scores, 1e-3)
+        if not len(idlest := ranked(idleness, 1 / _IDLE)):
+            return np.flatnonzero(kept)
+        term = idlest[0]
+        kept[n_fixed + term] = False
+        if spread[term] > 0:  # else it was collinear, and had no part in the fit
+            pull = covariance[term] / spread[term]
+            coefficients = coefficients - np.outer(coefficients[:, term], pull)
+            covariance = covariance - np.outer(covariance[term], pull)
 
 
 def ranked(scores: Floats, cut: float) -> Ints:

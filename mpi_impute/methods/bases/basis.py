@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -35,6 +35,17 @@ class Basis:
 
     def plus(self, terms: Iterable[Term]) -> Basis:
         return Basis(self.features, (*self.terms, *terms))
+
+    def replacing(self, atoms: Mapping[Atom, Atom], features: Features | None = None) -> Basis:
+        """The same terms with some atoms exchanged, which may need further `features`."""
+        terms = tuple(Term(parent, atoms.get(atom, atom)) for parent, atom in self.terms)
+        return Basis(features or self.features, terms)
+
+    def only(self, kept: Ints) -> Basis:
+        """These terms, which must include their parents."""
+        place = {old: new for new, old in enumerate(kept.tolist())}
+        terms = (self.terms[old] for old in place)
+        return Basis(self.features, tuple(Term(place[parent], atom) for parent, atom in terms))
 
     def factors(self, term: int) -> list[Atom]:
         """The atoms whose product is this term."""

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from impute_kernels.terms import fill_broken_line
-from mpi_impute.arrays import Floats
-from mpi_impute.methods.bases.atoms import Atom, atom_values
+from impute_kernels.terms import fill_broken_line, fill_combination
+from mpi_impute.arrays import Floats, Ints
+from mpi_impute.methods.bases.atoms import Atom, Term, wire
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,9 +43,25 @@ class Direction:
     atoms: tuple[Atom, ...]
     weights: Floats
     intercept: float
+    _wired: tuple[Ints, Floats] = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_wired", wire([Term(0, atom) for atom in self.atoms]))
 
     def fill(self, features: Floats, out: Floats) -> None:
-        np.add(self.weights @ atom_values(self.atoms, features), self.intercept, out=out)
+        out[:] = self.intercept
+        fill_combination(features, *self._wired, self.weights, out)
+
+
+@dataclass(frozen=True, slots=True)
+class Product:
+    """Of two ramps, so that a direction can bend."""
+
+    atoms: tuple[Atom, Atom]
+
+    def fill(self, features: Floats, out: Floats) -> None:
+        a, b = (np.clip(features[a.feature] - a.shift, a.low, a.high) for a in self.atoms)
+        np.multiply(a, b, out=out)
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,11 +76,11 @@ class Odds:
         np.exp(np.minimum(self.slope * features[self.source], self.cap), out=out)
 
 
-Derived = Score | Lookup | Direction | Odds
+Derived = Score | Lookup | Direction | Product | Odds
 
 
 def sources_of(derived: Derived) -> set[int]:
-    if isinstance(derived, Direction):
+    if isinstance(derived, Direction | Product):
         return {atom.feature for atom in derived.atoms}
     return {derived.source}
 
@@ -87,6 +103,10 @@ class Features:
     def plus(self, *derived: Derived) -> Features:
         return replace(self, derived=(*self.derived, *derived))
 
+    def derivation(self, feature: int) -> Derived | None:
+        """None for an input."""
+        return self.derived[feature - self.n_inputs] if feature >= self.n_inputs else None
+
     def needed_for(self, used: Iterable[int]) -> list[int]:
         """The features in `used` and all that they derive from, in order."""
         needed = set(used)
@@ -98,10 +118,11 @@ class Features:
     def values(self, x: Floats, needed: Iterable[int] | None = None) -> Floats:
         """(features, rows). Derived rows that are not `needed` are left unset."""
         features = np.empty((len(self), x.shape[1]))
-        inputs = features[: self.n_inputs]
+        n_inputs = self.n_inputs
+        inputs = features[:n_inputs]
         np.subtract(x, self.centre[:, None], out=inputs)
         inputs *= 1.0 / self.scale[:, None]
         for feature in range(len(self)) if needed is None else needed:
-            if feature >= self.n_inputs:
-                self.derived[feature - self.n_inputs].fill(features, features[feature])
+            if feature >= n_inputs:
+                self.derived[feature - n_inputs].fill(features, features[feature])
         return features

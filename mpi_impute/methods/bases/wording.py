@@ -12,7 +12,7 @@ from impute_kernels.terms import BOX
 from mpi_impute.data.encoding import Category, Input
 from mpi_impute.methods.bases.atoms import Atom
 from mpi_impute.methods.bases.basis import Basis
-from mpi_impute.methods.bases.features import Direction, Features, Lookup, Odds, Score
+from mpi_impute.methods.bases.features import Direction, Features, Lookup, Odds, Product, Score
 
 _NAMED_IN_DIRECTION = 5
 
@@ -76,6 +76,9 @@ def _name(feature: int, features: Features, inputs: Sequence[Input]) -> str:
             return f"odds along {_name(source, features, inputs)}"
         case Lookup(name=name):
             return name
+        case Product(atoms=factors):
+            first, second = (describe_atom(atom, features, inputs) for atom in factors)
+            return f"{first}^2" if first == second else f"{first} × {second}"
         case Direction(atoms=atoms, weights=weights):
             leading = np.argsort(-np.abs(weights))[:_NAMED_IN_DIRECTION]
             parts = [
