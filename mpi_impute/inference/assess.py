@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from math import sqrt
 
 import numpy as np
 
@@ -10,11 +11,11 @@ from mpi_impute.arrays import Floats
 from mpi_impute.data.blocks import Block
 from mpi_impute.data.table import Table
 from mpi_impute.errors import InputError, Notice
-from mpi_impute.inference.balance import Balancing
+from mpi_impute.inference.balance import Balancing, chance_sums, chances
 from mpi_impute.inference.overlap import Overlap
 from mpi_impute.inference.result import Balance, Diagnostics, Interval
-from mpi_impute.inference.scores import Scorer
-from mpi_impute.inference.variance import Units, Variance
+from mpi_impute.inference.scores import Scorer, scores
+from mpi_impute.inference.variance import Errors, Units, Variance, multiplier
 from mpi_impute.methods.bases.atoms import Atom
 from mpi_impute.methods.fit import Fit
 
@@ -25,10 +26,12 @@ _UNBALANCED = 0.01
 
 @dataclass(frozen=True, slots=True)
 class Assessment:
+    estimate: float
     std_error: float
     ci: Interval
     complete_case_mean: float
     total_weight: float
+    effective_sample_size: float
     diagnostics: Diagnostics
     notices: list[Notice]
 
@@ -38,33 +41,36 @@ def assess(table: Table, fit: Fit, scorer: Scorer, overlap: Overlap, level: floa
     offset, clustered = fit.model.offset, table.roles.cluster is not None
     balancing, variance = Balancing(table.inputs, fit.model.basis.features), Variance(1)
 
-    def summary(block: Block) -> tuple[Floats | Units, Floats]:
-        scores = scorer(block)
-        observed_total = block.weight @ np.where(block.observed, block.y - offset, 0.0)
+    def summary(block: Block) -> tuple[Floats | Units, list[Floats]]:
+        y, (fitted, weights) = block.y - offset, fit.model.evaluate(block.x)
+        values = scores(block, y, fitted, weights, scorer.widening(block))
+        seen = np.where(block.observed, y, 0.0)
+        powers = np.array([seen @ block.weight, (seen * seen) @ block.weight])
         return (
-            variance.summary(block, scores.widened[None] - (fit.estimate - offset)),
-            np.append(balancing.sums(block, scores.weights), observed_total),
+            variance.summary(block, values[None] - (fit.estimate - offset)),
+            [balancing.sums(block, weights), chance_sums(block, weights), powers],
         )
 
-    packed = summary(table.rows.nothing)[1]
-    for part, sums in table.rows.map(summary, "scoring"):
+    totals = summary(table.rows.nothing)[1]
+    for part, more in table.rows.map(summary, "scoring"):
         variance.add(part)
-        packed += sums
-    packed = table.team.allsum(packed)
-    sums, observed_total = packed[:-1].reshape(3, -1), packed[-1]
+        totals = _added(totals, more)
+    sums, by_chance, powers = table.team.merge(totals, _added)
+    observed_mean, mean_square = (powers / sums[1, 0]).tolist()
     errors = variance.errors(table.team, clustered)
-    if errors.n_units < 2:
-        raise InputError(f"{table.name}: column {table.roles.cluster!r} has a single cluster")
+    if errors.domain_units[0] < 2:
+        column, fault = table.roles.cluster, "has a single cluster"
+        if not clustered:
+            column, fault = table.roles.weights, "is 0 in all rows but one"
+        raise InputError(f"{table.name}: column {column!r} {fault}")
 
     std_error = float(errors.std_errors[0, 0])
-    reach = errors.multiplier(level) * std_error
+    reach = multiplier(level, errors.freedom()) * std_error
     effective = balancing.effective_sample_size(sums)
     balance = balancing.table(sums, fit.is_weighted_mean)
-    notices = [*overlap.notices, *_collinearity(table, fit, balance)]
-    if clustered and errors.n_units < _FEW_CLUSTERS:
-        message = f"With only {errors.n_units} clusters, the standard error is itself uncertain."
-        notices.append(Notice("few_clusters", message))
-    if effective < _FEW_EFFECTIVE and table.n_observed < table.n_rows:
+    notices = [*overlap.notices, *_collinearity(table, fit, balance), *_few_clusters(errors)]
+    is_plain_mean = table.n_observed == table.n_rows and table.roles.weights is None
+    if effective < _FEW_EFFECTIVE and not is_plain_mean:
         message = f"The estimate rests on about {effective:.0f} rows, so its interval is doubtful."
         notices.append(Notice("small_sample", message))
     diagnostics = Diagnostics(
@@ -74,15 +80,34 @@ def assess(table: Table, fit: Fit, scorer: Scorer, overlap: Overlap, level: floa
         balance,
         float(1 - sums[1, 0] / sums[0, 0]),
         errors.n_units if clustered else None,
+        chances(by_chance),
+        sqrt(max(mean_square - observed_mean**2, 0.0)),
     )
     return Assessment(
+        fit.estimate,
         std_error,
         (fit.estimate - reach, fit.estimate + reach),
-        offset + float(observed_total / sums[1, 0]),
+        offset + observed_mean,
         float(sums[0, 0]),
+        effective,
         diagnostics,
         notices,
     )
+
+
+def _added(left: list[Floats], right: list[Floats]) -> list[Floats]:
+    return [a + b for a, b in zip(left, right, strict=True)]
+
+
+def _few_clusters(errors: Errors) -> list[Notice]:
+    count, effective = errors.domain_units[0], errors.effective_units[0]
+    if errors.clustered and count < _FEW_CLUSTERS:
+        cause = f"With only {count} clusters,"
+    elif errors.clustered and effective < _FEW_CLUSTERS / 2:
+        cause = f"The {count:,} clusters are so unequal that they count as {effective:.0f}, so"
+    else:
+        return []
+    return [Notice("few_clusters", f"{cause} the standard error may well be too small.")]
 
 
 def _collinearity(table: Table, fit: Fit, balance: list[Balance]) -> list[Notice]:

@@ -9,8 +9,10 @@ import numpy as np
 from mpi_impute.arrays import Floats
 from mpi_impute.data.blocks import Block
 from mpi_impute.data.encoding import Category, Input
-from mpi_impute.inference.result import Balance
+from mpi_impute.inference.result import Balance, Chances
 from mpi_impute.methods.bases.features import Features
+
+_BANDS = 10
 
 
 class Balancing:
@@ -21,8 +23,9 @@ class Balancing:
         self._categories = {j: c for j, c in enumerate(inputs) if isinstance(c, Category)}
 
     def sums(self, block: Block, weights: Floats) -> Floats:
-        """`weights` is δŵ. The rows of the outcome are all rows, the observed, and the weighted."""
-        loads = np.array([block.weight, block.weight * block.observed, block.weight * weights])
+        """`weights` is ŵ. The rows of the outcome are all rows, the observed, and the weighted."""
+        seen = block.weight * block.observed
+        loads = np.array([block.weight, seen, seen * weights])
         x = block.x - self._centre
         columns = [loads.sum(axis=1)[:, None], np.einsum("ij,ij->i", loads, loads)[:, None]]
         columns.append(np.array([x @ load for load in loads]))
@@ -40,7 +43,7 @@ class Balancing:
         return float(sums[2, 0] ** 2 / sums[2, 1])
 
     def table(self, sums: Floats, weighted: bool) -> list[Balance]:
-        """Gaps from the mean of all rows, in standard deviations. A category shows its worst level."""
+        """Gaps from the mean of all rows, in standard deviations; of a category, the worst."""
         sizes = [len(self._inputs)] * 2 + [len(c.labels) for c in self._categories.values()]
         means, squares, *shares = np.split(sums[:, 2:] / sums[:, :1], np.cumsum(sizes)[:-1], axis=1)
         gaps = _standardised(means, squares[0] - means[0] ** 2)
@@ -52,6 +55,17 @@ class Balancing:
             Balance(covariate.name, float(before), float(after) if weighted else None)
             for covariate, before, after in zip(self._inputs, *gaps, strict=True)
         ]
+
+
+def chance_sums(block: Block, weights: Floats) -> Floats:
+    """The weight of the observed and of the missing rows in each band of 1/ŵ, which estimates π."""
+    # A hair over, so that a chance of exactly a half falls on the same side however it is rounded.
+    bands = ((_BANDS + 1e-4) / np.maximum(weights, 1.01)).astype(np.intp)
+    return np.bincount(bands + _BANDS * ~block.observed, block.weight, 2 * _BANDS).astype(float)
+
+
+def chances(sums: Floats) -> Chances:
+    return Chances(*(sums / sums.sum()).reshape(2, _BANDS).tolist())
 
 
 def _standardised(means: Floats, variance: Floats) -> Floats:

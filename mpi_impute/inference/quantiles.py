@@ -1,80 +1,107 @@
-"""Quantiles of the full response: of the observed responses weighted by ŵ, with Woodruff's intervals."""
+"""Quantiles of the full response: of the observed responses weighted by ŵ.
+
+Their intervals are Woodruff's: an interval for the share of responses below the quantile, carried
+back through the distribution function. That needs no estimate of a density.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from mpi_impute.arrays import Floats
 from mpi_impute.data.blocks import Block
 from mpi_impute.data.table import Table
+from mpi_impute.errors import Notice
+from mpi_impute.inference.assess import Assessment
+from mpi_impute.inference.quantile_fit import QuantileFit
 from mpi_impute.inference.result import Quantile
-from mpi_impute.inference.scores import Scorer
-from mpi_impute.inference.variance import Units, Variance
-from mpi_impute.methods.fit import Fit
+from mpi_impute.inference.scores import Scorer, scores
+from mpi_impute.inference.variance import Errors, Units, Variance, multiplier
 from mpi_impute.methods.ranking import smallest_reaching
+
+_KEPT_ROWS = 2**22  # a rank with more weights its responses anew in every pass
+_FEWEST_BEYOND = 4  # with fewer rows expected beyond it, a quantile may lie outside all of them
+_SLACK = 1e-11  # keeps a share that the weights reach exactly from being missed by rounding
 
 
 def estimate_quantiles(
-    table: Table, fit: Fit, scorer: Scorer, total: float, shares: Sequence[float], level: float
-) -> list[Quantile]:
-    """Collective. `total` is the sum of the rows' weights."""
-    team, rows, basis = table.team, table.rows, fit.model.basis
-    assert fit.regress is not None
+    table: Table,
+    pilot: Block,
+    scorer: Scorer,
+    overall: Assessment,
+    shares: Sequence[float],
+    level: float,
+) -> tuple[list[Quantile], list[Notice]]:
+    """Collective."""
+    fit, wanted = QuantileFit(table, pilot, scorer.model), np.array(shares, dtype=np.float64)
+    quantile_at = _inverse_distribution(table, fit, overall.total_weight)
+    points = quantile_at(wanted)
+    errors = _errors_of_shares(table, fit, scorer, points, wanted * overall.total_weight)
+    half_width = multiplier(level, errors.freedom())
+    reach = half_width * errors.std_errors[:, 0]
+    lows, highs = quantile_at(np.concatenate([wanted - reach, wanted + reach])).reshape(2, -1)
 
+    tail = np.minimum(wanted, 1 - wanted)
+    bounded = (reach < tail) & (tail * overall.effective_sample_size >= _FEWEST_BEYOND)
+    found = [
+        Quantile(q, point, (high - low) / (2 * half_width), (low, high))
+        if is_bounded
+        else Quantile(q, point, None, None)
+        for q, point, low, high, is_bounded in zip(
+            *(values.tolist() for values in (wanted, points, lows, highs, bounded)), strict=True
+        )
+    ]
+    if bounded.all():
+        return found, []
+    listed = ", ".join(f"{q:g}" for q in wanted[~bounded])
+    message = f"Quantiles with too few observed responses beyond them for an interval: {listed}."
+    return found, [Notice("extreme_quantile", message)]
+
+
+def _inverse_distribution(
+    table: Table, fit: QuantileFit, total: float
+) -> Callable[[Floats], Floats]:
     def weighted(block: Block) -> tuple[Floats, Floats]:
         seen = block.take(block.observed & (block.weight > 0))
-        return seen.y, seen.weight * basis.combine(fit.model.coefficients[1:], seen.x)[0]
+        return seen.y, seen.weight * fit.terms.combine(fit.gamma[None], seen.x)[0]
 
-    kept = list(rows.map(weighted, "weighting")) if rows.count <= 2**22 else None
+    rows, label = table.rows, "finding quantiles"
+    kept = list(rows.map(weighted, label)) if rows.count <= _KEPT_ROWS else None
 
     def pieces() -> Iterator[tuple[Floats, Floats]]:
-        return rows.map(weighted, "finding quantiles") if kept is None else iter(kept)
+        return rows.map(weighted, label) if kept is None else iter(kept)
 
-    def at(shares: Floats) -> Floats:
-        # The slack keeps a share that the weights reach exactly from being missed by rounding.
-        return smallest_reaching(team, pieces, total * (shares - 1e-11))
+    return lambda shares: smallest_reaching(table.team, pieces, total * (shares - _SLACK))
 
-    wanted = np.array(shares, dtype=np.float64)
-    points = at(wanted)
 
-    # The share below a point is the mean of another response, [y ≤ point], with its own scores.
+def _errors_of_shares(
+    table: Table, fit: QuantileFit, scorer: Scorer, points: Floats, masses: Floats
+) -> Errors:
+    """Of the share below each point, which is the mean of another response with its own scores.
+
+    Where responses tie at the point, the shares with and without them differ. The one nearer to
+    the share that was asked for is the one that decides where the interval ends.
+    """
+    cuts = np.concatenate([points, np.nextafter(points, -np.inf)])
+
     def moments(block: Block) -> Floats:
-        below = (block.y <= points[:, None]) * block.weight
-        sums = np.zeros((len(points), len(basis)))
-        for run, chunk in basis.chunks(block.x):
-            sums += below[:, run] @ chunk.T
-        return sums
+        seen = block.take(block.observed)
+        return fit.terms.moments((seen.y <= cuts[:, None]) * seen.weight, seen.x)
 
-    coefficients = np.vstack(
-        [fit.model.coefficients[1], fit.regress(rows.sum(moments, "quantiles"))]
-    )
+    sums = table.team.allsum(table.rows.sum(moments, "fitting quantiles"))
+    with_ties, without = np.abs((sums @ fit.gamma).reshape(2, -1) - masses)
+    chosen = np.arange(len(points)) + len(points) * (without < (1 - 1e-6) * with_ties)
+    coefficients = np.vstack([fit.gamma, fit.solve(sums[chosen])])
     variance = Variance(len(points))
 
     def summary(block: Block) -> Floats | Units:
-        weights, *fitted = basis.combine(coefficients, block.x)
-        below = (block.y <= points[:, None]).astype(np.float64)
-        scores = [
-            scorer.of(block, *pair, weights).widened for pair in zip(below, fitted, strict=True)
-        ]
-        return variance.summary(block, np.array(scores))
+        values = fit.terms.combine(coefficients, block.x)
+        below = (block.y <= cuts[chosen, None]).astype(np.float64)
+        widening = scorer.widening(block)
+        return variance.summary(block, scores(block, below, values[1:], values[0], widening))
 
-    for part in rows.map(summary, "scoring quantiles"):
+    for part in table.rows.map(summary, "scoring quantiles"):
         variance.add(part)
-    errors = variance.errors(team, table.roles.cluster is not None)
-    multiplier = errors.multiplier(level)
-    reach = multiplier * np.nan_to_num(errors.std_errors[:, 0])
-    lows, highs = at(np.concatenate([wanted - reach, wanted + reach])).reshape(2, -1)
-    # An interval that runs off either end of the data has no bound there that the data can give.
-    bounded = (wanted - reach > 0) & (wanted + reach < 1) & ~np.isnan(errors.std_errors[:, 0])
-    return [
-        Quantile(
-            float(q), float(point), float(high - low) / (2 * multiplier), (float(low), float(high))
-        )
-        if is_bounded
-        else Quantile(float(q), float(point), None, None)
-        for q, point, low, high, is_bounded in zip(
-            wanted, points, lows, highs, bounded, strict=True
-        )
-    ]
+    return variance.errors(table.team, table.roles.cluster is not None)

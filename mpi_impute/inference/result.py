@@ -50,15 +50,23 @@ class Balance(_Record):
 
 
 @dataclass(frozen=True, slots=True)
+class Chances(_Record):
+    """Shares of all rows, by their fitted chance of being observed: 0 to 0.1, 0.1 to 0.2, ..."""
+
+    observed: list[float]
+    missing: list[float]
+
+
+@dataclass(frozen=True, slots=True)
 class Diagnostics(_Record):
     effective_sample_size: float | None
     unsupported_share: float
     empty_window_share: float | None
     balance: list[Balance]
-    missing_share: (
-        float  # weighted: what the estimate moves by per unit of error in the imputations
-    )
+    missing_share: float  # weighted: the estimate moves by this times any error in the imputations
     n_clusters: int | None
+    response_chances: Chances
+    observed_sd: float  # of the observed responses
 
 
 @dataclass(frozen=True, slots=True)
@@ -84,6 +92,7 @@ class Group(_Record):
     ci: Interval | None
     n_rows: int
     n_observed: int
+    complete_case_mean: float | None
 
 
 @dataclass(frozen=True, slots=True)

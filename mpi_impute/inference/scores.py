@@ -17,53 +17,47 @@ from mpi_impute.methods.gram import Inverse, Sums, block_sums
 _MOST_LEVERAGE = 0.9
 
 
-@dataclass(frozen=True, slots=True)
-class Scores:
-    """All less the model's offset."""
+def scores(block: Block, y: Floats, fitted: Floats, weights: Floats, widening: Floats) -> Floats:
+    """ψ for any responses that are observed where the block's is; `weights` is ŵ.
 
-    weights: Floats  # δŵ
-    values: Floats  # ψ
-    widened: Floats  # ψ with its residual widened to make up for overfitting
+    m̂ plus the residual is y itself, which no fit has shrunk. So `widening`, which makes up for
+    overfitting, applies only to what ŵ adds to that.
+    """
+    return np.where(block.observed, y + widening * (weights - 1) * (y - fitted), fitted)
+
+
+def widening_for(leverage: Floats) -> Floats:
+    """What turns a residual into its leave-one-out residual."""
+    return 1 / (1 - np.minimum(leverage, _MOST_LEVERAGE))
 
 
 @dataclass(frozen=True, slots=True)
 class Scorer:
     model: Model
-    widening: Floats | float = 1.0  # of the residuals: one factor, or one for each row of the table
+    factors: Floats  # that widen the residuals: a single one, or one for each row of the table
 
-    def __call__(self, block: Block) -> Scores:
-        fitted, weights = self.model.evaluate(block.x)
-        return self.of(block, block.y - self.model.offset, fitted, weights)
-
-    def of(self, block: Block, y: Floats, fitted: Floats, weights: Floats) -> Scores:
-        """The scores of any response that is observed where the block's is."""
-        observed = block.observed
-        weights = weights * observed
-        residuals = np.where(observed, y - fitted, 0.0)
-        values = fitted + weights * residuals
-        if isinstance(self.widening, float) and self.widening == 1.0:
-            return Scores(weights, values, values)
-        widening = self.widening if isinstance(self.widening, float) else self.widening[block.row]
-        # m̂ + r is y itself, which no fit has shrunk; only what ŵ adds to it is widened.
-        return Scores(weights, values, values + (widening - 1) * (weights - observed) * residuals)
+    def widening(self, block: Block) -> Floats:
+        return self.factors if len(self.factors) == 1 else self.factors[block.row]
 
 
 def scorer_for(table: Table, samples: Samples, fit: Fit, adaptive: bool) -> Scorer:
     """Fixed bases get the textbook sandwich. The adaptive one gets leave-one-out residuals: exact
     where the pilot is the whole table, and by the average leverage beyond. Collective."""
+    leverage: Floats
     if not adaptive or table.n_observed == table.n_rows:
-        return Scorer(fit.model)
-    if samples.is_whole:
-        return Scorer(fit.model, table.team.decide(_leave_one_out, fit.model, samples.pilot))
-    leverage = len(fit.model.basis) / table.n_observed
-    return Scorer(fit.model, 1 / (1 - min(leverage, _MOST_LEVERAGE)))
+        leverage = np.zeros(1)
+    elif samples.is_whole:
+        leverage = table.team.decide(_leverage, fit.model, samples.pilot)
+    else:
+        leverage = np.array([len(fit.model.basis) / table.n_observed])
+    return Scorer(fit.model, widening_for(leverage))
 
 
-def _leave_one_out(model: Model, rows: Block) -> Floats:
+def _leverage(model: Model, rows: Block) -> Floats:
     basis = model.basis
     inverse = Inverse.of(Sums(block_sums(basis, rows, model.offset)).gram)(np.eye(len(basis)))
     seen = rows.take(rows.observed)
     leverage = np.zeros(len(rows))
     for run, chunk in basis.chunks(seen.x, np.sqrt(seen.weight)):
         leverage[seen.row[run]] = np.einsum("ki,ki->i", inverse @ chunk, chunk)
-    return 1 / (1 - np.minimum(leverage, _MOST_LEVERAGE))
+    return leverage

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from math import inf
 from statistics import NormalDist
 
 import numpy as np
@@ -38,16 +39,24 @@ class Units:
 class Errors:
     std_errors: Floats  # (scores, domains)
     n_units: int  # rows, or clusters
-    domain_units: Ints
+    domain_units: Ints  # those with some weight
+    effective_units: (
+        Floats  # Kish's count in each domain, which is low where a few outweigh the rest
+    )
     clustered: bool
 
-    def multiplier(self, level: float, domain: int = 0) -> float:
-        """Half an interval, in standard errors: normal, or Student's on one less than the clusters."""
-        if not self.clustered:
-            return NormalDist().inv_cdf((1 + level) / 2)
-        from scipy.special import stdtrit
+    def freedom(self, domain: int = 0) -> float:
+        """The degrees of freedom of an error: one less than the clusters, if there are any."""
+        return max(float(self.domain_units[domain]) - 1, 1.0) if self.clustered else inf
 
-        return float(stdtrit(max(self.domain_units[domain] - 1, 1), (1 + level) / 2))
+
+def multiplier(level: float, freedom: float) -> float:
+    """Half an interval, in standard errors."""
+    if freedom == inf:
+        return NormalDist().inv_cdf((1 + level) / 2)
+    from scipy.special import stdtrit
+
+    return float(stdtrit(freedom, (1 + level) / 2))
 
 
 class Variance:
@@ -55,12 +64,12 @@ class Variance:
 
     def __init__(self, n_scores: int, n_domains: int = 1) -> None:
         self._n_domains = n_domains
-        self._sums = np.zeros((3 + 3 * n_scores, n_domains))
+        self._sums: Floats = np.zeros((4 + 3 * n_scores, n_domains))
         self._units = [Units(np.empty((2, 0), np.int64), np.empty((1 + n_scores, 0)))]
         self._pending = 0
 
     def summary(self, block: Block, scores: Floats, domain: Ints | None = None) -> Floats | Units:
-        """Scores are (scores, rows), and near enough to 0 on average for their squares to add up."""
+        """Scores are (scores, rows), and near enough to 0 that their squares keep digits."""
         totals = np.vstack([block.weight, block.weight * scores])
         if block.cluster is None:
             return self._moments(totals, domain)
@@ -93,22 +102,24 @@ class Variance:
             )
         packed = team.allsum(np.append(sums, n_units))
         n_units, sums = int(packed[-1]), packed[:-1].reshape(sums.shape)
-        (count, weight, weight_squares), (total, squares, mixed) = sums[:3], np.split(sums[3:], 3)
+        (count, weight, weight_squares), (total, squares, mixed) = sums[1:4], np.split(sums[4:], 3)
         with np.errstate(divide="ignore", invalid="ignore"):
             mean = total / weight
             scatter = np.maximum(squares - 2 * mean * mixed + mean**2 * weight_squares, 0.0)
             std_errors = np.sqrt(scatter * n_units / (n_units - 1.0)) / weight
+            effective = weight**2 / weight_squares
         std_errors[:, count < 2] = np.nan
-        return Errors(std_errors, n_units, count.astype(np.int64), clustered)
+        return Errors(std_errors, n_units, count.astype(np.int64), effective, clustered)
 
     def _moments(self, totals: Floats, domain: Ints | None) -> Floats:
         weight, scores = totals[0], totals[1:]
         if domain is None:
-            first = [len(weight), weight.sum(), weight @ weight]
+            first = [len(weight), np.count_nonzero(weight), weight.sum(), weight @ weight]
             squares = np.einsum("ij,ij->i", scores, scores)
             return np.array([*first, *scores.sum(axis=1), *squares, *scores @ weight])[:, None]
         rows = [
             np.ones(len(weight)),
+            weight > 0,
             weight,
             weight * weight,
             *scores,

@@ -1,0 +1,29 @@
+"""Least squares within each of many groups, whose rows come in any order."""
+
+from typing import Any
+
+from impute_kernels.compiling import jit
+
+
+@jit
+def add_outer_products(terms: Any, slot: Any, weight: Any, grams: Any) -> None:
+    """Add weight · u uᵀ to the lower triangle of `grams[slot]`, for each row u of `terms`."""
+    for row in range(terms.shape[0]):
+        u, gram = terms[row], grams[slot[row]]
+        for i in range(u.size):
+            scaled, line = weight[row] * u[i], gram[i]
+            for j in range(i + 1):
+                line[j] += scaled * u[j]
+
+
+@jit
+def fill_squared_norms(terms: Any, slot: Any, triangles: Any, out: Any) -> None:
+    """|T u|² for each row u of `terms`, with T the lower triangular matrix `triangles[slot]`."""
+    for row in range(terms.shape[0]):
+        u, triangle, total = terms[row], triangles[slot[row]], 0.0
+        for i in range(u.size):
+            line, product = triangle[i], 0.0
+            for j in range(i + 1):
+                product += line[j] * u[j]
+            total += product * product
+        out[row] = total

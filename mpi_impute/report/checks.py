@@ -1,0 +1,117 @@
+"""The sections that say how far to trust the answers: warnings, balance and overlap."""
+
+from __future__ import annotations
+
+from mpi_impute.inference.result import Balance, Result
+from mpi_impute.inference.summary import percent
+from mpi_impute.report.charts import Row, chance_chart, dot_chart, legend
+from mpi_impute.report.markup import Content, folded, section, tag
+
+_FIRST_COVARIATES = 15
+_SMALL_GAP = 0.1  # in standard deviations; the usual rule of thumb
+
+_WARNINGS = {
+    "basis_limit": "The table is more intricate than the model could follow",
+    "clipped": "The paper's rules flattened a column",
+    "empty_group": "Some groups have no estimate",
+    "empty_windows": "Some missing rows had no observed neighbour",
+    "extreme_quantile": "Some quantiles are too far out to have an interval",
+    "few_clusters": "There are too few clusters for a dependable interval",
+    "groups_disagree": "The groups do not add up to the overall estimate",
+    "not_converged": "The calculation stopped before it had settled",
+    "poor_overlap": "Some missing rows are unlike any observed row",
+    "small_group": "Some groups rest on few responses",
+    "small_sample": "The estimate rests on few responses",
+    "suspect_code": "A value may be a code for missing",
+}
+# These say how the table was read, and cast no doubt on the answer by themselves.
+_REMARKS = {
+    "dropped_column": "A column was not used",
+    "merged_levels": "Spellings were merged",
+    "missing_covariates": "Other columns have gaps too",
+    "unused_option": "An option had no effect",
+}
+
+
+def warnings(result: Result) -> Content:
+    if not result.warnings:
+        return None
+    messages: dict[str, list[str]] = {}
+    for notice in sorted(result.warnings, key=lambda notice: notice.code in _REMARKS):
+        messages.setdefault(notice.code, []).append(notice.message)
+    titles = _WARNINGS | _REMARKS
+    return section(
+        "Before you use this",
+        (
+            tag(
+                "div.notice" if code in _REMARKS else "div.notice.serious",
+                tag("h3", titles.get(code, code.replace("_", " ").capitalize())),
+                (tag("p", text) for text in texts),
+            )
+            for code, texts in messages.items()
+        ),
+    )
+
+
+def balance(result: Result) -> Content:
+    gaps = sorted(result.diagnostics.balance, key=lambda gap: -abs(gap.before))
+    if result.n_observed == result.n_rows or not gaps:
+        return None
+    reach = max(_SMALL_GAP, *(max(abs(gap.before), abs(gap.after or 0.0)) for gap in gaps))
+
+    def chart(part: list[Balance]) -> Content:
+        return dot_chart([*map(_balance_row, part)], rule=0.0, span=(-reach, reach))
+
+    is_weighted, rest = gaps[0].after is not None, gaps[_FIRST_COVARIATES:]
+    if is_weighted:
+        worst = max(gaps, key=lambda gap: abs(gap.after or 0.0))
+        left = abs(worst.after or 0.0)
+        outcome = "The estimate reweights the observed rows to close the gaps" + (
+            ", and none is left."
+            if left < 0.005
+            else f". The widest one left is {left:.2f}, in {worst.covariate}."
+        )
+    else:
+        outcome = "This method imputes from neighbours, and has no weights to show an “after” for."
+    return section(
+        "Are the observed rows typical?",
+        tag(
+            "p",
+            "How far the observed rows are from all rows in each column, in standard deviations. "
+            f"A gap under {_SMALL_GAP} is usually called small. ",
+            outcome,
+        ),
+        legend(compared="before", point="after" if is_weighted else None),
+        chart(gaps[:_FIRST_COVARIATES]),
+        folded(f"{len(rest):,} more, with smaller gaps", chart(rest)) if rest else None,
+        tag("p.note", "Covariate balance. A column of categories shows its worst level."),
+    )
+
+
+def _balance_row(gap: Balance) -> Row:
+    text = f"{gap.before:z.2f}" + ("" if gap.after is None else f" → {gap.after:z.2f}")
+    return Row(gap.covariate, text, gap.after, compared=gap.before)
+
+
+def overlap(result: Result) -> Content:
+    found = result.diagnostics
+    if result.n_observed == result.n_rows:
+        return None
+    outcome = "The search for such rows found none."
+    if found.unsupported_share:
+        outcome = f"That is the case for {percent(found.unsupported_share)} of the missing rows."
+    if found.empty_window_share:
+        share = percent(found.empty_window_share)
+        outcome += f" The kernel's window held no observed row for {share} of the missing rows."
+    return section(
+        "Do the missing rows have observed rows like them?",
+        tag(
+            "p",
+            "Imputation needs overlap. Where rows of some kind are almost never observed, their "
+            "values are guessed from rows of other kinds, and the interval does not allow for "
+            "that. ",
+            outcome,
+        ),
+        legend(observed="observed", missing="missing"),
+        chance_chart(found.response_chances),
+    )

@@ -1,0 +1,38 @@
+"""The page, from top to bottom."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from importlib.resources import files
+from pathlib import Path
+
+from mpi_impute.inference.result import Result
+from mpi_impute.report import checks, findings, provenance
+from mpi_impute.report.markup import Markup, tag
+
+# The policy makes the browser hold the page to its promise: no scripts, and nothing fetched.
+_META = Markup(
+    '<meta charset="utf-8">'
+    '<meta name="viewport" content="width=device-width, initial-scale=1">'
+    """<meta http-equiv="Content-Security-Policy" """
+    """content="default-src 'none'; style-src 'unsafe-inline'">"""
+)
+
+
+def render_report(result: Result, command: str, inputs: Sequence[Path]) -> str:
+    """`command` is how to run the job again, and `inputs` are the files that it read."""
+    style = Markup(files(__package__).joinpath("style.css").read_text(encoding="utf-8"))
+    head = tag("head", _META, tag("title", f"Mean of {result.response}"), tag("style", style))
+    body = tag(
+        "main",
+        findings.headline(result),
+        checks.warnings(result),
+        findings.subgroups(result),
+        findings.quantiles(result),
+        checks.balance(result),
+        checks.overlap(result),
+        findings.sensitivity(result),
+        provenance.model(result),
+        provenance.rerun(result, command, inputs),
+    )
+    return f"<!DOCTYPE html>\n{tag('html', head, tag('body', body), lang='en')}\n"
