@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from mpi_impute.data.columns import Column
+from mpi_impute.arrays import Floats
 from mpi_impute.data.table import Table
 from mpi_impute.data.writers import atomic_path, check_output, check_table_format, write_table
 from mpi_impute.errors import InputError
@@ -61,17 +61,13 @@ class Outputs:
         name = table.roles.response
         flag = "imputed" if name.casefold() != "imputed" else "imputed_flag"
 
-        def completed() -> Iterator[dict[str, Column]]:
-            for block, imputations in fit.imputations():
-                observed = block.observed
-                values = np.where(observed, block.y, imputations)
-                for start in range(0, len(block), _RELAYED_ROWS):
-                    rows = slice(start, start + _RELAYED_ROWS)
-                    yield {name: values[rows], flag: (~observed[rows]).astype(np.int8)}
-
-        blocks = table.team.relay(completed())
+        runs = (
+            np.stack([np.where(block.observed, block.y, imputations), ~block.observed])
+            for block, imputations in fit.imputations()
+        )
+        blocks = table.team.relay({name: r[0], flag: r[1].astype(np.int8)} for r in _evenly(runs))
         if table.team.is_root:
-            write_table(self.imputed, blocks)
+            write_table(self.imputed, blocks, table.n_rows)
         else:
             list(blocks)
 
@@ -87,3 +83,19 @@ class Outputs:
             page = render_report(result, self.command, inputs)
             with atomic_path(self.report) as temporary:
                 temporary.write_text(page, encoding="utf-8")
+
+
+def _evenly(runs: Iterable[Floats]) -> Iterator[Floats]:
+    """Runs of rows, be they tiny shards or huge, in a size that suits a message or a row group."""
+    waiting: list[Floats] = []
+    n_waiting = 0
+    for run in runs:
+        while run.size:
+            head, run = np.split(run, [_RELAYED_ROWS - n_waiting], axis=1)
+            waiting.append(head)
+            n_waiting += head.shape[1]
+            if n_waiting == _RELAYED_ROWS:
+                yield np.hstack(waiting)
+                waiting, n_waiting = [], 0
+    if waiting:
+        yield np.hstack(waiting)

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import argparse
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mpi_impute.cli.reading import add_format_arguments
+from mpi_impute.cli.display import say
+from mpi_impute.cli.reading import add_format_arguments, threads_of
 from mpi_impute.errors import InputError
 
 if TYPE_CHECKING:
@@ -36,38 +36,33 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="COL",
         help="columns of numeric codes to store as levels",
     )
+    add("--columns", nargs="+", action="extend", metavar="COL", help="copy only these, in order")
     add("--overwrite", action="store_true", help="replace the partitions that are in DIR")
     add_format_arguments(parser)
 
 
 def run(arguments: argparse.Namespace, team: Team) -> None:
-    from mpi_impute.data.columns import ReadOptions
+    from mpi_impute.data.columns import ReadOptions, codes_by_column
     from mpi_impute.data.partition import partition
+    from mpi_impute.inference.summary import printable
 
+    codes = codes_by_column(arguments.missing)
+    if "" in codes:
+        raise InputError(f"--missing needs a column here, as in --missing 'COL={codes[''][0]}'")
     options = ReadOptions(
-        missing=_codes_by_column(arguments.missing),
+        missing=codes,
         categorical=tuple(arguments.categorical),
         encoding=arguments.encoding,
         delimiter=arguments.delimiter,
         decimal=arguments.decimal,
         dates=arguments.dates,
     )
-    done = partition(
-        arguments.inputs, arguments.out, team, options, arguments.parts, arguments.overwrite
-    )
+    choices = arguments.parts, arguments.overwrite, arguments.columns
+    with threads_of(arguments):
+        done = partition(arguments.inputs, arguments.out, team, options, *choices)
     if team.is_root:
         for notice in done.notices:
-            print(f"warning: {notice.message}", file=sys.stderr, flush=True)
+            say(printable(f"warning [{notice.code}]: {notice.message}"))
         files = "1 partition" if done.parts == 1 else f"{done.parts:,} partitions"
         shape = f"{done.n_rows:,} rows of {done.n_columns:,} columns"
         print(f"Wrote {shape} to {files} in {arguments.out}", flush=True)
-
-
-def _codes_by_column(entries: list[str]) -> dict[str, tuple[str, ...]]:
-    codes: dict[str, tuple[str, ...]] = {}
-    for entry in entries:
-        column, equals, value = entry.rpartition("=")
-        if not equals:
-            raise InputError(f"--missing needs a column here, as in --missing 'COL={entry}'.")
-        codes[column] = (*codes.get(column, ()), value)
-    return codes

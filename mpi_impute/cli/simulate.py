@@ -8,15 +8,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mpi_impute import progress
+from mpi_impute.cli.reading import threads_of
 from mpi_impute.errors import InputError
 
 if TYPE_CHECKING:
-    from mpi_impute.data.columns import Column
+    from mpi_impute.arrays import Floats
     from mpi_impute.parallel.team import Team
 
 HELP = "write a simulated table whose true mean is known"
 _DESIGN_NAMES = "linear, nonlinear, polynomial-propensity, kang-schafer, skewed, jumps or oblique"
-_BLOCK_ROWS = 2**16
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,35 +34,38 @@ def run(arguments: argparse.Namespace, team: Team) -> None:
     from mpi_impute.data import writers
     from mpi_impute.data.columns import Kind
     from mpi_impute.data.designs import DESIGNS
+    from mpi_impute.data.roles import MOST_COVARIATES
+    from mpi_impute.parallel.threads import ordered_map
 
-    out, n_rows = arguments.out, arguments.rows
+    out, n_rows, parts = arguments.out, arguments.rows, arguments.parts
     if arguments.design not in DESIGNS:
         raise InputError(f"--design must be {_DESIGN_NAMES}, not {arguments.design!r}")
     if n_rows < 1 or arguments.seed < 0:
         raise InputError("--rows must be at least 1" if n_rows < 1 else "--seed cannot be negative")
     design = DESIGNS[arguments.design]
-    dim = design.check_dim(arguments.dim)
-    names = [*(f"x{j + 1}" for j in range(dim)), "y"]
+    if (dim := design.check_dim(arguments.dim)) > MOST_COVARIATES:
+        raise InputError(f"--dim {dim} is more than the limit of {MOST_COVARIATES:,} covariates")
+    kinds = dict.fromkeys([*(f"x{j + 1}" for j in range(dim)), "y"], Kind.NUMBER)
+    if parts is None:
+        team.decide(lambda: writers.check_output(out, overwrite=arguments.overwrite))
+    if team.is_root and out.suffix.lower() not in (".csv", ".parquet"):
+        writers.check_room(out, 8 * n_rows * len(kinds))
 
-    def read(start: int, stop: int) -> dict[str, Column]:
-        draw = design.draw(stop - start, arguments.seed, dim, start)
-        return dict(zip(names, [*draw.x, draw.y], strict=True))
+    def draw(rows: range) -> dict[str, Floats]:
+        drawn = design.draw(len(rows), arguments.seed, dim, rows.start)
+        return dict(zip(kinds, [*drawn.x, drawn.y], strict=True))
 
-    def blocks() -> Iterator[dict[str, Column]]:
-        with progress.task("simulating", n_rows) as advance:
-            for start in range(0, n_rows, _BLOCK_ROWS):
-                yield read(start, min(start + _BLOCK_ROWS, n_rows))
-                advance(_BLOCK_ROWS)
+    def blocks() -> Iterator[dict[str, Floats]]:
+        with progress.task("writing", n_rows) as advance:
+            for block in ordered_map(draw, writers.block_ranges(range(n_rows), len(kinds))):
+                yield block
+                advance(len(block["y"]))
 
-    if arguments.parts is not None:
-        kinds = dict.fromkeys(names, Kind.NUMBER)
-        writers.write_partitions(
-            out, team, n_rows, arguments.parts, kinds, read, arguments.overwrite
-        )
-    elif team.is_root:
-        writers.check_output(out, overwrite=arguments.overwrite)
-        writers.write_table(out, blocks())
+    with threads_of(arguments):
+        if parts is not None:
+            overwrite = arguments.overwrite
+            writers.write_partitions(out, team, n_rows, parts, kinds, draw, overwrite, ordered_map)
+        elif team.is_root:
+            writers.write_table(out, blocks(), n_rows)
     if team.is_root:
-        print(
-            f"Wrote {n_rows:,} rows to {out}; the true mean of y is {design.mean:.10g}", flush=True
-        )
+        print(f"Wrote {n_rows:,} rows to {out}; y has the true mean {design.mean:.7g}", flush=True)

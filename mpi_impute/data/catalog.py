@@ -45,10 +45,10 @@ class Catalog:
         self.extras: dict[str, str] = {}
 
         if not self.n_rows:
-            raise InputError(f"{name} has no rows of data.")
+            raise InputError(f"{name} has no rows of data")
         for option in _CSV_OPTIONS:
             if getattr(options, option) and all(part.format is not Format.CSV for part in parts):
-                raise InputError(f"--{option} applies only to CSV files, and {name} is not one.")
+                raise InputError(f"--{option} applies only to CSV files, and {name} is not one")
         self._codes: dict[str, tuple[str, ...]] = {}
         for typed, codes in options.missing.items():
             self.add_missing(typed, codes)
@@ -136,7 +136,7 @@ def open_files(
     """Describe the files, sharing the work among the ranks. Collective."""
     texts = [os.fspath(text) for text in inputs]
     if not texts:
-        raise InputError("No input file is given.")
+        raise InputError("no input file is given")
     readers = range(1 if dedicated_root and team.size > 1 else 0, team.size)
     is_pinned = any(paths.RANK in text for text in texts)
     if is_pinned:
@@ -194,15 +194,15 @@ def _own_files(
     texts: list[str], team: Team, readers: range
 ) -> tuple[list[InputFile], list[Notice]]:
     if shared := [text for text in texts if paths.RANK not in text]:
-        raise InputError(f"{shared[0]} has no {paths.RANK} in it. Give all inputs one, or none.")
+        raise InputError(f"{shared[0]} has no {paths.RANK} in it; give all inputs one, or none")
     if (beyond := paths.first_existing(paths.for_rank(texts, team.size))) is not None:
         raise InputError(
-            f"{beyond} would be left out, since there is no rank {team.size}. "
-            f"Start more ranks, or name the files with * in place of {paths.RANK}."
+            f"{beyond} would be left out, since there is no rank {team.size}; "
+            f"start more ranks, or name the files with * in place of {paths.RANK}"
         )
     own = paths.for_rank(texts, team.rank)
     if team.rank not in readers and (unread := paths.first_existing(own)) is not None:
-        raise InputError(f"{unread} would be left out: with --dedicated-root rank 0 reads no data.")
+        raise InputError(f"{unread} would be left out: with --dedicated-root rank 0 reads no data")
     files, notices = paths.expand(own) if team.rank in readers else ([], [])
     identities = team.allgather([paths.identity(file) for file in files])
     paths.refuse_repeats(chain.from_iterable(identities))
@@ -211,7 +211,7 @@ def _own_files(
 
 def _describe(files: list[InputFile], shelf: Shelf, team: Team) -> list[Part]:
     parts = []
-    with progress.task("Reading", sum(file.path.stat().st_size for file in files)) as advance:
+    with progress.task("reading", sum(file.path.stat().st_size for file in files)) as advance:
 
         def report(n_bytes: float) -> None:
             advance(n_bytes)

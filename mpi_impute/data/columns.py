@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any, Protocol
@@ -49,6 +49,15 @@ class ReadOptions:
     delimiter: str | None = None
     decimal: str | None = None
     dates: str | None = None  # "dmy" or "mdy"
+
+
+def codes_by_column(entries: Iterable[str]) -> dict[str, tuple[str, ...]]:
+    """Sort the `[COL=]VALUE` entries of --missing by column; those with none go under ""."""
+    codes: dict[str, tuple[str, ...]] = {}
+    for entry in entries:
+        column, _, code = entry.rpartition("=")
+        codes[column] = (*codes.get(column, ()), code)
+    return codes
 
 
 class Source(Protocol):

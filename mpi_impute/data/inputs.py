@@ -46,7 +46,7 @@ def expand(inputs: Sequence[str]) -> tuple[list[InputFile], list[Notice]]:
         if not file.path.is_file():
             raise InputError(
                 f"{file.path} is a pipe, a device or a broken link, and the input is read more "
-                "than once. Save it to a file first."
+                "than once; save it to a file first"
             )
     refuse_repeats([identity(file) for file in files])
     return sorted(files, key=lambda file: natural_key(file.name)), notices
@@ -71,7 +71,7 @@ def refuse_repeats(identities: Iterable[tuple[Hashable, str]]) -> None:
     for key, name in identities:
         if key in seen:
             alias = "" if seen[key] == name else f", once as {seen[key]}"
-            raise InputError(f"{name} is given twice{alias}, so its rows would count twice.")
+            raise InputError(f"{name} is given twice{alias}, so its rows would count twice")
         seen[key] = name
 
 
@@ -95,27 +95,25 @@ def _matches(text: str) -> tuple[list[Path], str | None]:
 
 def _not_found(text: str) -> str:
     if "://" in text:
-        return f"{text} is an address, and only local files are read. Download it first."
-    return (
-        f"No file matches {text}." if glob.has_magic(text) else f"{text}: no such file or folder."
-    )
+        return f"{text} is an address, and only local files are read; download it first"
+    return f"no file matches {text}" if glob.has_magic(text) else f"{text}: no such file or folder"
 
 
 def _folder(folder: Path, group: str | None, notices: list[Notice]) -> list[InputFile]:
     if (folder / UNFINISHED).exists():
-        raise InputError(f"{folder} was left half written. Write it again, with --overwrite.")
+        raise InputError(f"{folder} was left half written; write it again, with --overwrite")
     found = list(_walk(folder, group, ()))
     tables = [file for file in found if suffix_of(file.path) in SUFFIXES]
     if not tables:
         raise InputError(
-            f"{folder} holds no .h5, .parquet or .csv file. Name other files with a glob, "
-            f"as in '{folder}/*.txt'."
+            f"{folder} holds no .h5, .parquet or .csv file; name other files with a glob, "
+            f"as in '{folder}/*.txt'"
         )
     formats = {SUFFIXES[suffix_of(file.path)].value: file.path for file in tables}
     if len(formats) > 1:
         raise InputError(
-            f"{folder} holds both {' and '.join(formats)} files, which may be the same rows twice. "
-            f"Choose with a glob, as in '{folder}/*{tables[0].path.suffix}'."
+            f"{folder} holds both {' and '.join(formats)} files, which may be the same rows twice; "
+            f"choose with a glob, as in '{folder}/*{tables[0].path.suffix}'"
         )
     if others := [file.path.name for file in found if suffix_of(file.path) not in SUFFIXES]:
         notices.append(Notice("skipped_files", f"Not read in {folder}: {listed(others, 5)}."))
@@ -128,7 +126,7 @@ def _walk(
     try:
         entries = sorted(path for path in folder.iterdir() if path.name[0] not in "._")
     except OSError as error:
-        raise InputError(f"{folder} cannot be read: {error.strerror}.") from None
+        raise InputError(f"{folder} cannot be read: {error.strerror}") from None
     for path in entries:
         key, equals, value = map(unquote, path.name.partition("="))
         if equals and path.is_dir():

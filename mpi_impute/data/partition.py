@@ -11,9 +11,10 @@ from pathlib import Path
 from mpi_impute.data.catalog import open_files
 from mpi_impute.data.columns import Column, Kind, ReadOptions
 from mpi_impute.data.readers.values import as_labels, join
+from mpi_impute.data.shards import Shards, share_of
 from mpi_impute.data.writers import check_output, write_partitions
-from mpi_impute.data.writers.partitions import Read, block_rows, check_parts, share
-from mpi_impute.errors import Notice
+from mpi_impute.data.writers.partitions import Read, block_ranges, check_parts
+from mpi_impute.errors import InputError, Notice
 from mpi_impute.parallel.team import Team
 
 ROWS_PER_PART = 1_000_000
@@ -34,49 +35,45 @@ def partition(
     options: ReadOptions,
     parts: int | None = None,
     overwrite: bool = False,
+    columns: Sequence[str] | None = None,
 ) -> Partitioned:
-    """Copy the table, with its rows in order, to `parts` files in `out`. Collective."""
+    """Copy the table or its `columns`, in order, to `parts` files in `out`. Collective."""
     team.decide(lambda: check_output(out, overwrite=overwrite, folder=True))
     with open_files(inputs, team, options) as catalog:
         team.decide(lambda: check_output(out, inputs=catalog.paths, overwrite=True, folder=True))
-        n_rows, columns = catalog.n_rows, [catalog.resolve(name) for name in catalog.kinds]
+        n_rows, chosen = catalog.n_rows, map(catalog.resolve, columns or catalog.kinds)
+        kinds = {name: catalog.kinds[name] for name in chosen}
         categorical = {catalog.resolve(name) for name in options.categorical}
+        if stray := sorted(categorical - kinds.keys()):
+            raise InputError(f"--categorical names {stray[0]!r}, which is not among the --columns")
+        kinds |= dict.fromkeys(categorical, Kind.TEXT)
         parts = math.ceil(n_rows / ROWS_PER_PART) if parts is None else parts
         check_parts(parts, n_rows)
 
-        def read(start: int, stop: int) -> dict[str, Column]:
-            block = catalog.read(columns, start, stop)
+        def read(rows: range) -> dict[str, Column]:
+            block = catalog.read(list(kinds), rows.start, rows.stop)
             return block | {name: as_labels(block[name]) for name in categorical}
 
-        kinds = catalog.kinds | dict.fromkeys(categorical, Kind.TEXT)
         if catalog.pinned is None:
-            catalog.focus(_rows_to_write(n_rows, parts, team))
+            catalog.focus(Shards(n_rows, parts).rows(share_of(parts, range(team.size), team.rank)))
             write_partitions(out, team, n_rows, parts, kinds, read, overwrite)
         else:
             # Only its own rank can read a file, so the rows travel to the root, which writes.
-            rows, step = catalog.pinned[team.rank], block_rows(len(columns))
-            arriving = team.relay(read(at, min(at + step, rows.stop)) for at in rows[::step])
+            arriving = team.relay(map(read, block_ranges(catalog.pinned[team.rank], len(kinds))))
             if team.is_root:
                 write_partitions(out, Team(), n_rows, parts, kinds, _in_order(arriving), overwrite)
             for _ in arriving:
                 pass
-        return Partitioned(n_rows, len(columns), parts, catalog.notices)
-
-
-def _rows_to_write(n_rows: int, parts: int, team: Team) -> range:
-    mine = share(parts, team.size, team.rank)
-    if not mine:
-        return range(0)
-    return range(share(n_rows, parts, mine[0]).start, share(n_rows, parts, mine[-1]).stop)
+        return Partitioned(n_rows, len(kinds), parts, catalog.notices)
 
 
 def _in_order(blocks: Iterator[Mapping[str, Column]]) -> Read:
     """Serve consecutive runs of any length from blocks of other lengths."""
     rest: Mapping[str, Column] = {}
 
-    def read(start: int, stop: int) -> Mapping[str, Column]:
+    def read(rows: range) -> Mapping[str, Column]:
         nonlocal rest
-        pieces = []
+        pieces, start, stop = [], rows.start, rows.stop
         while start < stop:
             block = rest if any(map(len, rest.values())) else next(blocks)
             pieces.append({name: column[: stop - start] for name, column in block.items()})

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
+from itertools import islice
 
 import numpy as np
 
@@ -13,11 +14,12 @@ from mpi_impute.data.encoding import Category, Gaps, Input, Number
 from mpi_impute.data.hashing import uniform
 from mpi_impute.data.roles import Roles, left_out
 from mpi_impute.data.survey import MOST_LEVELS, LevelSummary, NumberSummary, Survey
-from mpi_impute.data.values import Run
+from mpi_impute.data.values import Run, level_key
 from mpi_impute.errors import InputError, Notice
 from mpi_impute.parallel.team import Team
 
 _IDENTIFIER = "it never repeats, so it looks like an identifier (name it in --covariates to use it)"
+_MERGES_SHOWN = 3
 _VALUES_COMPARED = 500_000
 RunsOf = Callable[[Sequence[str]], Iterable[Run]]
 
@@ -53,8 +55,7 @@ def choose_inputs(
             made = [category] if len(category.labels) > 1 or name == roles.by else []
             missing = summary.rows[None]
             if len(category.labels) < len(summary.rows) and not is_identifier:
-                message = f"In column {name!r}, levels that differ only in case were merged."
-                notices.append(Notice("merged_levels", message))
+                notices.append(_merged_levels(category, summary))
 
         if missing == catalog.n_rows and not made:
             notices.append(left_out(name, "it is empty"))
@@ -75,6 +76,17 @@ def choose_inputs(
         )
         notices.append(Notice("missing_covariates", message))
     return inputs, notices
+
+
+def _merged_levels(category: Category, summary: LevelSummary) -> Notice:
+    others = sorted(filter(None, summary.rows.keys() - set(category.labels)))
+    pairs = (f"{text!r} as {category.labels[category.codes[level_key(text)]]!r}" for text in others)
+    rest = f" and {len(others) - _MERGES_SHOWN:,} more" if len(others) > _MERGES_SHOWN else ""
+    message = (
+        f"In column {category.column!r}, levels that are spelt nearly alike were merged: "
+        f"{', '.join(islice(pairs, _MERGES_SHOWN))}{rest}. Rename those that are meant to differ."
+    )
+    return Notice("merged_levels", message)
 
 
 def _number_inputs(name: str, summary: NumberSummary, n_rows: int) -> list[Input]:

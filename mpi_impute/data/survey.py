@@ -29,19 +29,17 @@ class NumberSummary:
 
     @classmethod
     def of(cls, run: Run, name: str, values: Floats) -> NumberSummary:
-        total = values.sum()
-        if np.isnan(total):
+        seen, low = values, float(values.min(initial=np.inf))
+        if np.isnan(low):
             gaps = np.isnan(values)
             values, seen = np.where(gaps, np.nan, values), values[~gaps]  # one NaN for all
-            total = seen.sum()
-        else:
-            seen = values
-        low, high = float(seen.min(initial=np.inf)), float(seen.max(initial=-np.inf))
+            low = float(seen.min(initial=np.inf))
+        high = float(seen.max(initial=-np.inf))
         if max(-low, high) > LARGEST:
             run.check_finite(name, values)
         whole = all((part == np.rint(part)).all() for part in (seen[:16], seen))
         mark = fingerprint(np.array(values).view(np.int64), run.start)
-        return cls(len(seen), low, high, float(total), whole, mark)
+        return cls(len(seen), low, high, float(seen.sum()), whole, mark)
 
     def absorb(self, other: NumberSummary) -> None:
         self.present += other.present

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import shlex
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
 from hashlib import blake2b
@@ -12,21 +14,27 @@ import numpy as np
 from mpi_impute.arrays import Floats, Ints, Mask
 from mpi_impute.data.catalog import Catalog
 from mpi_impute.data.columns import Column, Labels
+from mpi_impute.data.readers.values import is_number, spell
 from mpi_impute.errors import InputError
 
 LARGEST = 1e100  # beyond this, sums of squares overflow
-_TRUTH = dict.fromkeys(["yes", "y", "true", "t", "1"], 1.0)
-_TRUTH |= dict.fromkeys(["no", "n", "false", "f", "0"], 0.0)
+_TRUTH = dict.fromkeys(["yes", "y", "true", "t"], 1.0)
+_TRUTH |= dict.fromkeys(["no", "n", "false", "f"], 0.0)
 
 
 def level_key(level: str) -> str:
-    """Levels that differ only in case are one level."""
-    return level.casefold()
+    """Levels that differ only in case, spacing, letter width or a final period are one level."""
+    plain = level if level.isascii() else unicodedata.normalize("NFKC", level)
+    return " ".join(plain.casefold().split()).removesuffix(".")
 
 
 def hash_text(text: str) -> int:
     digest = blake2b(text.encode(errors="surrogatepass"), digest_size=8).digest()
     return int.from_bytes(digest, signed=True)
+
+
+def _as_missing(name: str, code: str) -> str:
+    return f"give --missing {shlex.quote(f'{name}={code}')}"
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,23 +50,25 @@ class Run:
         raise InputError(f"{place}: column {name!r} {cause}")
 
     def numbers(self, name: str) -> Floats:
-        """Numbers, with yes/no and true/false as 1 and 0."""
+        """Numbers, those stored as levels too, with yes/no and true/false as 1 and 0."""
         column = self.columns[name]
         if not isinstance(column, Labels):
             return np.asarray(column, dtype=np.float64)
-        table = np.array([*(_TRUTH.get(level_key(text), np.inf) for text in column.levels), np.nan])
-        values = table[column.codes]
-        if (wrong := np.isinf(values)).any():
+        known = {text: float(text) for text in column.levels if is_number(text)}
+        truth = _TRUTH if set(known.values()) <= {0, 1} else {}  # else "n" is a stray word
+        table = [known.get(text, truth.get(level_key(text), np.nan)) for text in column.levels]
+        values = np.array([*table, np.nan])[column.codes]
+        if (wrong := np.isnan(values) & (column.codes >= 0)).any():
             word = column.levels[column.codes[np.argmax(wrong)]]
             cause = f"must hold numbers or yes/no, but has the text {word!r}"
-            self.refuse(name, wrong, f"{cause}; if that means missing, give it to --missing")
+            self.refuse(name, wrong, f"{cause}; if it means missing, {_as_missing(name, word)}")
         return values
 
     def check_finite(self, name: str, values: Floats) -> None:
         if (wrong := np.abs(values) > LARGEST).any():
             value = float(values[np.argmax(wrong)])
             cause = "an infinite value" if np.isinf(value) else "a value too large to use"
-            remedy = f"if it means missing, pass --missing {name}={value!r}"
+            remedy = f"if it means missing, {_as_missing(name, repr(value))}"
             self.refuse(name, wrong, f"has {cause} ({value!r}); {remedy}")
 
     def labels(self, name: str) -> Labels:
@@ -70,7 +80,7 @@ class Run:
             distinct = distinct[:-1]
             codes[codes == len(distinct)] = -1
         self.check_finite(name, np.asarray(column, dtype=np.float64))
-        return Labels(codes, [str(int(v)) if v == int(v) else repr(v) for v in distinct.tolist()])
+        return Labels(codes, [spell(value) for value in distinct.tolist()])
 
     def response(self, name: str, observed: str | None) -> Floats:
         values = self.numbers(name)

@@ -8,44 +8,57 @@ from mpi_impute.arrays import Floats
 from mpi_impute.data.table import Table
 from mpi_impute.errors import Notice
 
-_NINES = [10.0**digits - last for digits in range(2, 11) for last in (1, 2, 3)]
-_FRACTIONS = [9.99, 99.9, 99.99, 999.9, 999.99, 9999.9, 9999.99]
-_CODES = np.array([*_NINES, *_FRACTIONS, 9, 8, 7, 77, 88, 777, 888, 7777, 8888])
-_CODES = np.concatenate([_CODES, -_CODES, [-1.0, -2.0, -3.0]])
-_HUGE = 1e29
+_NINES = [10.0**digits - last for digits in range(1, 11) for last in (1, 2, 3)]
+_REPEATED = [int(digit * length) for digit in "678" for length in range(2, 7)]
+_FRACTIONS = [9.9, 9.99, 99.9, 99.99, 999.9, 999.99, 9999.9, 9999.99]
+_TYPE_LIMITS = [255, 2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31]
+_SIZES = np.array([*_NINES, *_REPEATED, *_FRACTIONS, *_TYPE_LIMITS])
+_CODES = np.concatenate([_SIZES, -_SIZES, [-1.0, -2.0, -3.0]])
+_HUGE = 0.99e20  # 1e20, -9.99e30 and the like
+_MOST_NOTICES = 5
 
 
 def spike_notices(table: Table, pilot_y: Floats) -> list[Notice]:
     """Judged on the pilot and on the whole table's extremes."""
-    extremes = {table.response.low, table.response.high}
     seen = pilot_y[~np.isnan(pilot_y)]
-    values, counts = np.unique(
-        np.append(seen, list(extremes - set(seen[np.isin(seen, list(extremes))]))),
-        return_counts=True,
-    )
+    unseen = np.setdiff1d([table.response.low, table.response.high], seen)
+    return [
+        Notice(
+            "suspect_code",
+            f"Column {table.roles.response!r} has a spike at {code}, which looks like a code for "
+            f"missing but was taken at face value; if it is one, give --missing {code}.",
+        )
+        for code in map(_spelled, suspect_codes(np.append(seen, unseen))[:_MOST_NOTICES])
+    ]
+
+
+def suspect_codes(y: Floats) -> list[float]:
+    """The usual codes that lie apart from the other values, or are far commoner than those near."""
+    values, counts = np.unique(y, return_counts=True)
     coded = np.isin(values, np.append(_CODES, _CODES.astype(np.float32))) | (np.abs(values) > _HUGE)
-    if coded.all():
+    if np.count_nonzero(~coded) < 2:
         return []
+    # The 7, 8 and 9 of a scale from 1 to 9 carry on from ordinary values, in steps of 1.
+    runs = np.cumsum(np.diff(values, prepend=-np.inf) != 1)
+    on_scale = np.isin(runs, runs[~coded])
+    low, high = values[on_scale][[0, -1]]
+    gaps = np.maximum(low - values, values - high)
+    is_apart = (gaps > max((high - low) / 2, 1.0)) & ((counts > 1) | (gaps > 3 * (high - low)))
+
     ordinary, ordinary_counts = values[~coded], counts[~coded]
-    width = ordinary[-1] - ordinary[0]
-    notices = []
-    for value, count in zip(values[coded].tolist(), counts[coded].tolist(), strict=True):
-        place = int(ordinary.searchsorted(value))
-        gap = max(ordinary[0] - value, value - ordinary[-1])
-        step = np.abs(values[values != value] - value).min()
-        is_apart = (
-            gap > max(width / 2, 1.0) and (count > 1 or gap > 3 * width) and len(ordinary) > 1
-        )
-        is_lone_negative = (
-            value < 0 <= ordinary[0] and count > 2 and len(ordinary) > 10 and step >= 1
-        )
-        neighbours = ordinary_counts[max(place - 10, 0) : place + 10]
-        is_spike = count > max(10 * neighbours.max(), 0.002 * len(seen))
-        if is_apart or is_lone_negative or is_spike:
-            code = f"{value:.10g}" if abs(value) < _HUGE else repr(value)
-            message = (
-                f"Column {table.roles.response!r} has a spike at {code}, which looks like a code "
-                f"for missing but was taken at face value; if it is one, pass --missing {code}."
-            )
-            notices.append(Notice("suspect_code", message))
-    return notices
+    if ordinary[0] >= 0 and len(ordinary) > 10:  # sizes or counts, which cannot be negative
+        is_apart |= (values < 0) & (counts > 2) & (~on_scale | (low == -1))
+
+    def is_heap(place: int) -> bool:
+        near = int(ordinary.searchsorted(values[place]))
+        neighbours = ordinary_counts[max(near - 10, 0) : near + 10]
+        return bool(counts[place] > max(10 * neighbours.max(), 0.002 * len(y)))
+
+    return [float(values[at]) for at in np.flatnonzero(coded) if is_apart[at] or is_heap(int(at))]
+
+
+def _spelled(code: float) -> str:
+    """As it was typed, even if it has been stored in single precision since."""
+    short = f"{code:.10g}" if code.is_integer() and abs(code) < _HUGE else f"{code:.6g}"
+    with np.errstate(over="ignore"):
+        return short if code in (float(short), float(np.float32(short))) else repr(code)

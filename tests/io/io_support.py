@@ -83,7 +83,23 @@ def read_arrays(X, extras=None, **options):
 def refusal(*inputs, **options):
     with pytest.raises(InputError) as caught:
         read(*inputs, **options)
-    return str(caught.value)
+    message = str(caught.value)
+    assert not message.endswith("."), "an error is one line, in the form 'place: cause; remedy'"
+    return message
+
+
+def regression_mean(table, response="y"):
+    """The estimate of `--basis linear`, the plain way: least squares on the observed rows."""
+    terms = [np.ones(len(table[response]))]
+    for name in table.keys() - {response}:
+        if any(isinstance(value, str) for value in table[name]):
+            terms += [[value == level for value in table[name]] for level in set(table[name])]
+        else:
+            x = np.array(table[name], dtype=float)
+            terms += [np.nan_to_num(x - np.nanmean(x)) / np.nanstd(x), np.isnan(x)]
+    design, y = np.array(terms, dtype=float).T, np.array(table[response], dtype=float)
+    seen = ~np.isnan(y)
+    return (design @ np.linalg.lstsq(design[seen], y[seen])[0]).mean()
 
 
 def saved(path, content):

@@ -1,26 +1,15 @@
 """CSV files as people save them give the clean table, or a message that names the cause."""
 
-import bz2
-import csv
-import gzip
-import io
-import lzma
 import re
-import unicodedata
-import zipfile
 
 import numpy as np
-import pyarrow as pa
 import pytest
 from io_support import CLEAN, N, clean_frame, contents, csv_text, opened, read, refusal, saved
+from io_texts import BODY, FORMS, HEADER, LINES, TEXT, inserted
 
 from mpi_impute.data.columns import Kind
 from mpi_impute.data.readers import spool
 from mpi_impute.data.readers.delimited import chunks
-
-TEXT = csv_text()
-HEADER, *LINES = TEXT.splitlines(keepends=True)
-BODY = "".join(LINES)
 
 
 @pytest.fixture(params=["one chunk", "many chunks, spooled"])
@@ -30,77 +19,6 @@ def path(request, tmp_path, monkeypatch):
         monkeypatch.setattr(chunks, "CHUNK_BYTES", 301)
         monkeypatch.setattr(spool, "MEMORY_BYTES", 500)
     return tmp_path / "table.csv"
-
-
-def grouped(thousands, mark):
-    return lambda value: f"{value:,}".translate({ord(","): thousands, ord("."): mark})
-
-
-def zipped(data):
-    packed = io.BytesIO()
-    with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("table.csv", data)
-    return packed.getvalue()
-
-
-def inserted(line, at=20):
-    return HEADER + "".join([*LINES[:at], line, *LINES[at:]])
-
-
-FORMS = {
-    "clean": TEXT,
-    **{
-        code: TEXT.encode(code) for code in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")
-    },
-    "one legacy byte": TEXT.encode().replace("ã".encode(), b"\xe3", 1),
-    "decomposed accents": unicodedata.normalize("NFD", TEXT),
-    "gzip": gzip.compress(TEXT.encode()),
-    "bzip2": bz2.compress(TEXT.encode()),
-    "xz": lzma.compress(TEXT.encode()),
-    "zstd": pa.compress(TEXT.encode(), "zstd", asbytes=True),
-    "zip": zipped(TEXT),
-    "CRLF": TEXT.replace("\n", "\r\n"),
-    "CR": TEXT.replace("\n", "\r"),
-    "mixed line ends": TEXT.replace("\n", "\r\n", 30),
-    "no last line end": TEXT.rstrip(),
-    **{f"delimiter {mark!r}": csv_text(mark) for mark in ";\t|"},
-    "spaces between fields": csv_text(" ", missing="NA"),
-    "Excel's Unicode text": csv_text("\t").encode("utf-16"),
-    "all quoted": csv_text(quoting=csv.QUOTE_ALL),
-    "padded": TEXT.replace(",", " , "),
-    "space before quotes": csv_text(quoting=csv.QUOTE_ALL).replace(",", ", "),
-    "decimal comma": csv_text(";", grouped("", ",")),
-    "quoted decimal comma": csv_text(",", grouped("", ",")),
-    "thousands commas": csv_text(",", grouped(",", ".")),
-    "thousands points": csv_text(";", grouped(".", ",")),
-    "thousands spaces": csv_text(";", grouped("\u202f", ",")),
-    "thousands apostrophes": csv_text(";", grouped("'", ".")),
-    "exponents": csv_text(number="{:.10E}".format),
-    "typographic minus": csv_text(number=lambda value: str(value).replace("-", "−")),
-    "accountants": csv_text(number=lambda v: f"(${-v:,})" if v < 0 else f"${v:,}"),
-    "trailing minus": csv_text(number=lambda v: f"{-v}-" if v < 0 else f"+{v}"),
-    **{
-        f"missing {word}": csv_text(missing=word)
-        for word in ("NA", "NaN", "NULL", ".", "#N/A", "Null")
-    },
-    **{
-        f"dates {form}": csv_text(date=lambda day, form=form: day.strftime(form))
-        for form in ("%d/%m/%Y", "%m/%d/%y", "%d.%m.%Y", "%Y/%m/%d", "%d%b%Y", "%B %d, %Y")
-    },
-    "times with a zone": csv_text(date=lambda day: f"{day}T05:30:00.000+05:30"),
-    "midnight": csv_text(date=lambda day: f"{day:%m/%d/%Y} 12:00 AM"),
-    "title": "Household survey, 2022\n\n" + TEXT,
-    "padded title": "Household survey,,,,\nRows,60,,,\n,,,,\n" + TEXT,
-    "two rows of headings": "Person,,Visit,,\n" + TEXT,
-    "sep line": "sep=;\n" + csv_text(";"),
-    "comment header": "# made on Monday\n# " + TEXT,
-    "code fence": f"```csv\n{TEXT}```\n",
-    "blank lines": inserted("\n   \n") + "\n\n",
-    "bare delimiters": inserted(",,,,\n") + ",,,,\n" * 100,
-    "delimiter after each line": TEXT.replace("\n", ",\n"),
-    "delimiter after each data line": HEADER + BODY.replace("\n", ",\n"),
-    "delimiter after the header": HEADER.replace("\n", ",\n") + BODY,
-}
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -254,3 +172,8 @@ def test_a_bad_option_is_refused(tmp_path, option):
 
 def test_a_delimiter_can_be_given(path):
     assert read(saved(path, csv_text("^")), delimiter="^") == CLEAN
+
+
+def test_a_code_with_a_decimal_comma_is_found_in_every_chunk(path):
+    saved(path, "x;y\n" + "1;2,5\n" * 200 + "1;-9,99\n")
+    assert read(path, missing={"y": ("-9,99",)})["y"] == [2.5] * 200 + [None]

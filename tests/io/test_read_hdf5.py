@@ -5,24 +5,18 @@ import pickle
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import h5py
 import hdf5plugin
 import hdf5storage
-import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
+from io_stores import AS_MATRIX, FIXTURES, MATRIX, REGIONS, written
 from io_support import CLEAN, N, clean_frame, contents, floats, only, opened, read, refusal
 
 from mpi_impute.data.columns import Kind
 from mpi_impute.data.readers import fields
-
-FROM_R = Path(__file__).parent / "fixtures" / "from_r.h5"
-MATRIX = np.column_stack([floats("age"), floats("income")])
-AS_MATRIX = {"x1": CLEAN["age"], "x2": CLEAN["income"], "y": CLEAN["y"]}
-REGIONS = [region or "" for region in CLEAN["region"]]
 
 pytestmark = pytest.mark.filterwarnings("ignore::pandas.errors.PerformanceWarning")
 
@@ -30,22 +24,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::pandas.errors.PerformanceWarnin
 @pytest.fixture
 def path(tmp_path):
     return tmp_path / "table.h5"
-
-
-def written(path, datasets, **settings):
-    with h5py.File(path, "w") as file:
-        for name, values in datasets.items():
-            file.create_dataset(name, data=values, **settings)
-    return path
-
-
-@pytest.mark.parametrize("settings", [{}, {"compression": "gzip", "chunks": (7,)}])
-@pytest.mark.parametrize("strings", [h5py.string_dtype(), "S20"])
-@pytest.mark.parametrize("numbers", ["<f8", ">f8", "<f4"])
-def test_one_dataset_a_column(path, numbers, strings, settings):
-    datasets = {name: floats(name).astype(numbers) for name in CLEAN if name != "region"}
-    datasets["region"] = np.array([region.encode() for region in REGIONS], dtype=strings)
-    assert read(written(path, datasets, **settings)) == CLEAN
 
 
 def test_narrow_types_enums_and_booleans(path):
@@ -86,11 +64,6 @@ def test_a_matrix_with_y_and_delta(path, X, monkeypatch):
         assert contents(catalog, AS_MATRIX) == AS_MATRIX
 
 
-def test_names_stored_beside_the_matrix(path):
-    written(path, {"X": MATRIX, "y": floats("y"), "feature_names": [b"age", b"income"]})
-    assert read(path) == only("age", "income", "y")
-
-
 def test_a_compound_dataset(path):
     columns = [floats("y"), CLEAN["age"], [region.encode() for region in REGIONS]]
     written(path, {"survey/rows": np.rec.fromarrays(columns, names="y,age,region")})
@@ -103,24 +76,6 @@ def test_one_of_several_groups_must_be_named(path):
     assert f"{path}:/a" in refusal(path)
     assert "'/a', '/b'" in refusal(f"{path}:/c")
     assert read(f"{path}:/b", f"{path}:/a") == {"y": [1, 2, 3, 4]}
-
-
-@pytest.mark.parametrize(
-    ("region_type", "settings"),
-    [
-        (object, {}),
-        ("str", {"complevel": 5, "complib": "blosc"}),
-        ("string", {}),
-        (object, {"format": "table"}),
-        ("category", {"format": "table"}),
-        ("category", {"format": "table", "data_columns": True, "complevel": 1}),
-    ],
-)
-def test_pandas(path, region_type, settings):
-    frame = clean_frame().astype({"region": region_type})
-    frame["seen"] = frame["seen"].dt.tz_localize("UTC") if settings else frame["seen"]
-    frame.to_hdf(path, key="survey", **settings)
-    assert list(read(path).items()) == list(CLEAN.items())
 
 
 def test_pandas_names_that_are_not_strings(path):
@@ -141,55 +96,17 @@ def test_a_pickle_in_a_pandas_file_is_never_run(path, tmp_path):
     assert not (tmp_path / "made").exists()
 
 
-def test_netcdf(tmp_path):
-    with netCDF4.Dataset(tmp_path / "table.nc", "w") as file:
-        file.createDimension("row", None)
-        file.createDimension("letter", 12)
-
-        def store(name, dtype, values, fill=None, **marks):
-            variable = file.createVariable(name, dtype, ("row",), fill_value=fill, zlib=True)
-            variable.setncatts(marks)
-            variable[:] = np.ma.masked_array(np.nan_to_num(values), np.isnan(values))
-
-        store("age", "f4", floats("age"), missing_value=np.float32(-9.99e30))
-        store("income", "i4", floats("income"), -9, scale_factor=0.25, add_offset=100.0)
-        store("seen", "i4", 24 * (floats("seen") - 10_957), units="hours since 2000-1-1 00:00:00")
-        store("y", "f4", floats("y"))  # the default fill, which no attribute declares
-        store("ranged", "i2", np.nan_to_num(8 * floats("y"), nan=999), valid_range=[0, 99])
-        file.createVariable("region", str, ("row",))[:] = np.array(REGIONS, dtype=object)
-        letters = np.array([region.encode() for region in REGIONS], "S12").view("S1")
-        file.createVariable("place", "S1", ("row", "letter"))[:] = letters.reshape(N, 12)
-    ranged = [None if y is None else 8 * y for y in CLEAN["y"]]
-    assert read(tmp_path / "table.nc") == {**CLEAN, "place": CLEAN["region"], "ranged": ranged}
+def test_a_square_matrix_from_matlab_or_r_is_transposed(tmp_path):
+    square = {"survey": {"X": np.array([[1.0, 30], [2, 40]]), "y": np.array([[5.0], [np.nan]])}}
+    hdf5storage.savemat(str(tmp_path / "t.mat"), square, store_python_metadata=False)
+    for given in (tmp_path / "t.mat", f"{FIXTURES}/from_r.h5:/square"):
+        assert read(given) == {"x1": [1, 2], "x2": [30, 40], "y": [5, None]}
 
 
-def test_matlab(tmp_path):
-    path = tmp_path / "table.mat"
-    variables = {
-        "X": MATRIX,
-        "y": np.nan_to_num(floats("y"))[:, None],
-        "delta": ~np.isnan(floats("y"))[:, None],
-        "region": np.array(REGIONS, dtype=object)[:, None],
-        "sex": np.array(["f", "m"] * (N // 2))[:, None],
-        "title": "A survey",
-        "rate": 0.5,
-    }
-    hdf5storage.savemat(str(path), variables, store_python_metadata=False)
-    table = read(path)
-    del table["delta"]
-    assert table == {**AS_MATRIX, "region": CLEAN["region"], "sex": ["f", "m"] * (N // 2)}
-
-    square = {"survey": {"X": np.array([[1.0, 30], [2, 40]]), "y": np.array([[5.0], [6]])}}
-    hdf5storage.savemat(str(path), square, store_python_metadata=False, truncate_existing=True)
-    assert read(path) == {"x1": [1, 2], "x2": [30, 40], "y": [5, 6]}
-
-
-def test_r():
-    high = [None if y is None else y > 2 for y in CLEAN["y"]]
-    assert read(f"{FROM_R}:/compound") == CLEAN
-    assert read(f"{FROM_R}:/columns") == {**CLEAN, "high": high}
-    assert read(f"{FROM_R}:/matrix") == AS_MATRIX
-    assert read(f"{FROM_R}:/square") == {"x1": [1, 2], "x2": [30, 40], "y": [5, None]}
+def test_the_named_index_of_a_pandas_frame_is_set_apart(path):
+    clean_frame().set_index("age").to_hdf(path, key="t")
+    with opened(path) as catalog:
+        assert catalog.kinds["age"] is Kind.ROW_NAMES
 
 
 def test_codes_for_missing(path):

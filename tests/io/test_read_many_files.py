@@ -80,14 +80,14 @@ def test_few_files_are_open_at_once(tmp_path):
 
 def test_a_misspelt_column_gets_the_nearest(tmp_path):
     table = saved(tmp_path / "a.csv", csv_text())
-    with opened(table) as catalog, pytest.raises(InputError, match="Did you mean 'income'"):
+    with opened(table) as catalog, pytest.raises(InputError, match="did you mean 'income'"):
         catalog.resolve("incmoe")
-    assert "Did you mean 'age'" in refusal(table, missing={"aeg": ("9",)})
+    assert "did you mean 'age'" in refusal(table, missing={"aeg": ("9",)})
 
 
 def test_what_is_not_a_file(tmp_path):
     assert "no such file" in refusal(tmp_path / "gone.csv")
-    assert "No file matches" in refusal(tmp_path / "*.h5")
+    assert "no file matches" in refusal(tmp_path / "*.h5")
     os.mkfifo(tmp_path / "pipe")
     assert "pipe" in refusal(tmp_path / "pipe")
 
@@ -100,7 +100,7 @@ def test_what_is_not_a_file(tmp_path):
         ("t.txt", lambda path: clean_frame()[["y"]].to_json(path), "read_json"),
         ("t.mat", lambda path: scipy.io.savemat(path, {"y": [1]}), "-v7.3"),
         ("t.nc", lambda path: scipy.io.netcdf_file(path, "w").close(), "nccopy"),
-        ("t.xlsx", lambda path: saved(path, "PK\3\4"), "Save it as CSV"),
+        ("t.xlsx", lambda path: saved(path, "PK\3\4"), "save it as CSV"),
         ("t.h5", lambda path: saved(path, csv_text()), "misnamed"),
     ],
 )

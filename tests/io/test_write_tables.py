@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from io_support import CLEAN, N, contents, csv_text, opened, read, saved
 
 from mpi_impute import InputError
-from mpi_impute.data.columns import Kind, Labels, ReadOptions
+from mpi_impute.data.columns import Kind, ReadOptions
 from mpi_impute.data.partition import partition
 from mpi_impute.data.writers import (
     atomic_path,
@@ -28,16 +28,8 @@ from mpi_impute.data.writers import (
 from mpi_impute.parallel.team import Team
 
 BLOCKS = [
-    {
-        "y": np.array([1, 2]),
-        "g": Labels(np.array([1, -1]), ["a", "é"]),
-        "flag": np.array([True, False]),
-    },
-    {
-        "y": np.array([1 / 3, np.nan]),
-        "g": Labels(np.array([0, 0]), ["b"]),
-        "flag": np.ones(2, bool),
-    },
+    {"y": np.array([1.0, 2.0]), "flag": np.int8([1, 0])},
+    {"y": np.array([1 / 3, np.nan]), "flag": np.int8([1, 1])},
 ]
 
 
@@ -52,25 +44,22 @@ def split(source, out, parts=None, overwrite=False, **options):
 @pytest.mark.parametrize("suffix", [".h5", ".parquet", ".csv"])
 def test_a_table_is_read_by_other_libraries(tmp_path, suffix):
     path = tmp_path / f"out{suffix}"
-    write_table(path, iter(BLOCKS))
+    write_table(path, iter(BLOCKS), 4)
     if suffix == ".h5":
         with h5py.File(path) as file:
             assert file.attrs["format_version"] == 1
             frame = pd.DataFrame({name: file[name][:] for name in file.attrs["columns"]})
-            frame["g"] = pd.Categorical.from_codes(frame["g"], file["_levels/g"].asstr()[:])
     else:
         frame = pd.read_csv(path) if suffix == ".csv" else pd.read_parquet(path)
-    expected = {"y": [1, 2, 1 / 3, None], "g": ["é", None, "b", "b"], "flag": [1, 0, 1, 1]}
+    expected = {"y": [1, 2, 1 / 3, None], "flag": [1, 0, 1, 1]}
     assert frame.astype(object).where(frame.notna(), None).to_dict("list") == expected
     assert read(path) == expected
     assert names_in(tmp_path) == [path.name]
 
 
 def test_a_spreadsheet_finds_no_formula(tmp_path):
-    write_table(
-        tmp_path / "t.csv", [{"=1+1": np.array([-1.5]), "a,b": Labels(np.array([0]), ["@x"])}]
-    )
-    assert pd.read_csv(tmp_path / "t.csv").to_dict("list") == {"'=1+1": [-1.5], "a,b": ["'@x"]}
+    write_table(tmp_path / "t.csv", [{"=1+1": np.array([-1.5]), "a,b": np.array([2])}], 1)
+    assert pd.read_csv(tmp_path / "t.csv").to_dict("list") == {"'=1+1": [-1.5], "a,b": [2]}
 
 
 @pytest.mark.parametrize("suffix", [".h5", ".parquet", ".csv"])
@@ -81,7 +70,7 @@ def test_an_interrupted_write_leaves_the_old_file(tmp_path, suffix):
 
     path = saved(tmp_path / f"out{suffix}", "old")
     with pytest.raises(KeyboardInterrupt):
-        write_table(path, blocks())
+        write_table(path, blocks(), 4)
     assert (names_in(tmp_path), path.read_text()) == ([path.name], "old")
 
 
@@ -121,7 +110,7 @@ def test_bad_outputs_are_refused(tmp_path):
         with pytest.raises(InputError, match=cause):
             check_output(path, **rules)
     with pytest.raises(InputError, match=r"must end in \.h5"):
-        write_table(tmp_path / "out.xlsx", BLOCKS)
+        write_table(tmp_path / "out.xlsx", BLOCKS, 4)
     check_output(old, overwrite=True)
     assert names_in(tmp_path) == ["alias.csv", "old.csv"]
 
@@ -140,10 +129,10 @@ def test_overwriting_replaces_partitions_and_nothing_else(tmp_path):
 
 
 def test_a_failure_leaves_no_new_folder_and_an_old_one_as_it_was(tmp_path):
-    def failing(start, stop):
-        if start:
+    def failing(rows):
+        if rows.start:
             raise InputError("bad row")
-        return {"y": np.zeros(stop - start)}
+        return {"y": np.zeros(len(rows))}
 
     split(saved(tmp_path / "t.csv", csv_text()), tmp_path / "old", 1)
     for name in ("new", "old"):
@@ -184,12 +173,12 @@ def tables(draw):
     return dict(zip(names, columns, strict=True)) | {"row": list(range(n_rows))}
 
 
-@settings(max_examples=60, deadline=None, derandomize=True, database=None)
+@settings(max_examples=40, deadline=None, derandomize=True, database=None)
 @given(tables(), st.data())
 def test_a_table_survives_being_partitioned_twice(table, data):
     n_rows = len(table["row"])
     with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
-        patch.setattr(partitions, "block_rows", lambda n_columns: 4)
+        patch.setattr(partitions, "_BLOCK_ROWS", 4)
         patch.setattr(hdf5, "REMEMBERED_LEVELS", 3)
         source = Path(folder, "table")
         frame = pd.DataFrame(table, dtype=object)

@@ -33,7 +33,7 @@ def field(datatype: Any, fetch: Callable[[int, int], Any], what: str) -> Field:
     datatype = getattr(datatype, "storage_type", datatype)
     is_text = str(datatype) in _TEXT_TYPES or types.is_fixed_size_binary(datatype)
     if types.is_nested(datatype) or types.is_interval(datatype):
-        return faulty(f"{what} has the type {datatype}, not numbers or text.")
+        return faulty(f"{what} has the type {datatype}, not numbers or text")
     if types.is_null(datatype):
         return Field(None, lambda start, stop: np.full(stop - start, np.nan))
     if is_text or types.is_dictionary(datatype):

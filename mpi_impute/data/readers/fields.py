@@ -37,7 +37,7 @@ def faulty(message: str) -> Field:
 
 
 def repeated(table: str, name: str) -> str:
-    return f"{table} has more than one column named {name!r}. Rename or remove one."
+    return f"{table} has more than one column named {name!r}; rename or remove one"
 
 
 class FieldTable:
@@ -86,7 +86,7 @@ class FieldTable:
             raise bad.at(self.where(start + bad.row), column) from None
         except OSError as error:
             raise InputError(
-                f"{self.name}: column {column!r} cannot be read, and may be damaged ({error})."
+                f"{self.name}: column {column!r} cannot be read, and may be damaged ({error})"
             ) from None
 
     def _kind(self, column: str, options: ReadOptions) -> Kind | None:

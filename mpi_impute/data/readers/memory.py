@@ -28,7 +28,7 @@ def split_columns(X: Any) -> list[tuple[str, Any]]:
         return [(str(name), values) for name, values in X.items()]
     if _library(X) == "polars":
         if not hasattr(X, "get_columns"):
-            raise InputError("X is a lazy frame. Pass X.collect(), or use estimate_files.")
+            raise InputError("X is a lazy frame; pass X.collect(), or use estimate_files")
         return [(values.name, values) for values in X.get_columns()]
     if _library(X) == "pyarrow":
         is_table = hasattr(X, "column_names")
@@ -42,8 +42,8 @@ def open_table(name: str, columns: list[tuple[str, Any]], options: ReadOptions) 
     for column, values in vectors:
         if len(values) != n_rows:
             raise InputError(
-                f"The columns of {name} are of unequal length: {column!r} has {len(values):,} "
-                f"rows, and {vectors[0][0]!r} has {n_rows:,}."
+                f"the columns of {name} are of unequal length: {column!r} has {len(values):,} "
+                f"rows, and {vectors[0][0]!r} has {n_rows:,}"
             )
     _check_alignment(vectors)
     fields = [(column, _field(values, column)) for column, values in vectors]
@@ -71,14 +71,14 @@ def _as_array(values: Any) -> Any:
 
 def _split_array(X: Any) -> list[tuple[str, Any]]:
     if hasattr(X, "toarray"):
-        raise InputError("X is a sparse matrix. Pass X.toarray().")
+        raise InputError("X is a sparse matrix; pass X.toarray()")
     array = _as_array(X)
     if array.dtype.names:
         return [(name, array[name]) for name in array.dtype.names]
     if array.ndim not in (1, 2):
         raise InputError(
             f"X must be a table of rows and columns, but this {type(X).__name__} has "
-            f"{array.ndim} dimensions. For files, use estimate_files."
+            f"{array.ndim} dimensions; for files, use estimate_files"
         )
     if array.ndim == 1:
         return [("x1", array)]
@@ -107,7 +107,7 @@ def _vector(values: Any, column: str) -> Any:
         array = array[:, 0]
     if array.ndim != 1:
         what = f"the shape {array.shape}" if array.ndim else f"the single value {values!r:.40}"
-        raise InputError(f"{column!r} must be an array with one value a row, but has {what}.")
+        raise InputError(f"{column!r} must be an array with one value a row, but has {what}")
     return array
 
 
@@ -118,8 +118,8 @@ def _check_alignment(vectors: list[tuple[str, Any]]) -> None:
         first = indexed[0][1]
         if not index.equals(first) and index.isin(first).all():
             raise InputError(
-                f"{name!r} has the same index as {indexed[0][0]!r} in another order. "
-                "Align them with reindex, or pass .to_numpy() to pair the rows by position."
+                f"{name!r} has the same index as {indexed[0][0]!r} in another order; "
+                "align them with reindex, or pass .to_numpy() to pair the rows by position"
             )
 
 
@@ -137,7 +137,7 @@ def _field(values: Any, column: str) -> Field:
     except arrow.CONVERSION_ERRORS:
         return _numpy_field(np.asarray(values, dtype=object), column)
     return arrow.field(
-        array.type, lambda start, stop: array.slice(start, stop - start), f"Column {column!r}"
+        array.type, lambda start, stop: array.slice(start, stop - start), f"column {column!r}"
     )
 
 
@@ -145,9 +145,9 @@ def _numpy_field(values: Any, column: str) -> Field:
     if isinstance(values, np.ma.MaskedArray):
         return _masked_field(values, column)
     if values.dtype.kind == "O":
-        return object_field(values, f"Column {column!r}")
+        return object_field(values, f"column {column!r}")
     if values.dtype.kind not in "fiubMmUST":
-        return faulty(f"Column {column!r} has the type {values.dtype}, not numbers or text.")
+        return faulty(f"column {column!r} has the type {values.dtype}, not numbers or text")
     is_text = values.dtype.kind in "UST"
     kind = Kind.TEXT if is_text else Kind.DATE if values.dtype.kind in "Mm" else Kind.NUMBER
     return Field(kind, lambda start, stop: from_numpy(values[start:stop]), plain_text=is_text)

@@ -51,8 +51,8 @@ def match(name: str, names: Collection[str]) -> str | None:
 def not_found(name: str, names: Collection[str], table: str) -> InputError:
     folded = {fold(other): other for other in names}
     nearest = difflib.get_close_matches(fold(name), folded, n=1)
-    hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
-    return InputError(f"{table} has no column {name!r}.{hint} Its columns are {listed(names)}.")
+    hint = f" (did you mean {folded[nearest[0]]!r}?)" if nearest else ""
+    return InputError(f"{table} has no column {name!r}{hint}; its columns are {listed(names)}")
 
 
 def listed(names: Iterable[str], most: int = 12) -> str:
@@ -64,8 +64,8 @@ def listed(names: Iterable[str], most: int = 12) -> str:
 def check_width(n_columns: int, table: str) -> None:
     if n_columns > MAX_COLUMNS:
         raise InputError(
-            f"{table} has {n_columns:,} columns, and the limit is {MAX_COLUMNS:,}. "
-            "If each of them is really a row, transpose the table."
+            f"{table} has {n_columns:,} columns, and the limit is {MAX_COLUMNS:,}; "
+            "if each of them is really a row, transpose the table"
         )
 
 

@@ -31,7 +31,7 @@ def object_field(values: NDArray[Any], what: str) -> Field:
         return Field(Kind.DATE, lambda start, stop: dates[start:stop])
     odd = [kind for kind in present if issubclass(kind, (list, dict, set, np.ndarray, complex))]
     if odd:
-        return faulty(f"{what} holds values of type {odd[0].__name__}, not numbers or text.")
+        return faulty(f"{what} holds values of type {odd[0].__name__}, not numbers or text")
     return Field(
         Kind.TEXT, lambda start, stop: labels_of(values[start:stop], _text), plain_text=True
     )

@@ -29,7 +29,7 @@ class ParquetTable(FieldTable):
         try:
             self._file = pq.ParquetFile(path, buffer_size=1 << 16, pre_buffer=False)
         except (OSError, pa.ArrowException) as error:
-            raise InputError(f"{name} is a truncated or damaged Parquet file ({error}).") from None
+            raise InputError(f"{name} is a truncated or damaged Parquet file ({error})") from None
         metadata, schema = self._file.metadata, self._file.schema_arrow
         sizes = (metadata.row_group(group).num_rows for group in range(metadata.num_row_groups))
         self._group_starts = list(accumulate(sizes, initial=0))

@@ -50,7 +50,7 @@ def agree(parts: Sequence[Part], options: ReadOptions) -> Agreement:
         agreed_name = {own: name for name, own in spelling.items()}
         for own, kind in part.kinds.items() if part.n_rows else ():
             witnesses.setdefault(agreed_name.get(own, own), {}).setdefault(kind, part.name)
-    names.check_width(len(witnesses), "The input")
+    names.check_width(len(witnesses), "the input")
 
     categorical = names.categorical_columns(options, witnesses)
     for name, seen in witnesses.items():
@@ -67,7 +67,7 @@ def agree(parts: Sequence[Part], options: ReadOptions) -> Agreement:
         if part.n_rows and len(part.kinds) < len(witnesses):
             for name in witnesses.keys() - part.kinds.keys() - spelling.keys():
                 holder = next(iter(witnesses[name].values()))
-                lack = f"{part.name} has no column {name!r}, which {holder} has."
+                lack = f"{part.name} has no column {name!r}, which {holder} has"
                 agreement.faults.setdefault(name, lack)
     return agreement
 
@@ -85,6 +85,6 @@ def _spelling(part: Part, known: dict[str, Any]) -> dict[str, str]:
 def _clash(name: str, places: dict[Kind, str]) -> str:
     found = " but ".join(f"{_HOLDS[kind]} in {place}" for kind, place in places.items())
     return (
-        f"Column {name!r} holds {found}. Give --missing '{name}=VALUE' for a word that stands "
-        f"for a missing value, or --categorical {name!r} if the column's values are levels."
+        f"column {name!r} holds {found}; give --missing '{name}=VALUE' for a word that stands "
+        f"for a missing value, or --categorical {name!r} if the column's values are levels"
     )

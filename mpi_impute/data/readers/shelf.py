@@ -30,7 +30,7 @@ class Shelf:
         """Look into a file. A CSV file is parsed now, and its values spooled for later."""
         part = Part(file.name, 0, {}, file, detect(file.path, file.name))
         if file.group and part.format is not Format.HDF5:
-            raise InputError(f"{file.name} names a group, but {file.path} is not an HDF5 file.")
+            raise InputError(f"{file.name} names a group, but {file.path} is not an HDF5 file")
         if part.format is Format.CSV:
             from mpi_impute.data.readers.delimited.survey import survey_file
 
@@ -50,7 +50,7 @@ class Shelf:
     def read(self, part: Part, columns: Sequence[str], start: int, stop: int) -> dict[str, Column]:
         source = self.source(part)
         if part.n_rows != source.n_rows:
-            raise InputError(f"{part.name} has changed while it was being read.")
+            raise InputError(f"{part.name} has changed while it was being read")
         run = source.read([name for name in columns if name in source.kinds], start, stop)
         for key, value in part.file.keys if part.file else ():
             if key in columns and key not in run:

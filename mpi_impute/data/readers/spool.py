@@ -37,7 +37,7 @@ class Spool:
             raise OSError(
                 error.errno,
                 f"{error.strerror} while keeping the parsed CSV values in "
-                f"{tempfile.gettempdir()}. Set TMPDIR to a folder with more room",
+                f"{tempfile.gettempdir()}; set TMPDIR to a folder with more room",
             ) from None
 
     def get(self, key: Hashable, place: int) -> Any:

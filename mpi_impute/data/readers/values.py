@@ -18,6 +18,7 @@ from mpi_impute.errors import InputError
 MISSING_SPELLINGS = frozenset({"", ".", "na", "n/a", "#n/a", "#na", "<na>", "nan", "-nan", "null"})
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.IGNORECASE)
 _EXACT_INTEGERS = 2**53
+_LEAST_SENTINEL = 9e36
 _NETCDF_FILL = 9.969209968386869e36
 
 
@@ -36,9 +37,9 @@ def stray_word(row: int, word: str, column: str, among: str = "numbers") -> BadV
     word = word if len(word) <= 60 else word[:57] + "..."
     return BadValue(
         row,
-        f"holds {among}, but has {word!r} here. Correct it, or give "
+        f"holds {among}, but has {word!r} here; correct or remove the row, or give "
         f"--missing {column + '=' + word!r} if it stands for a missing value, or "
-        f"--categorical {column!r} if the column's values are levels.",
+        f"--categorical {column!r} if the column's values are levels",
     )
 
 
@@ -147,8 +148,12 @@ def without_sentinels(numbers: NDArray[Any]) -> NDArray[Any]:
     """Blank out the huge values with which Stata, SPSS and netCDF mark what is missing."""
     if numbers.dtype.kind != "f" or numbers.dtype.itemsize < 4:
         return numbers
+    if numbers.min(initial=0) > -_LEAST_SENTINEL and numbers.max(initial=0) < _LEAST_SENTINEL:
+        return numbers
+    with np.errstate(invalid="ignore"):
+        numbers = numbers * 1  # R's NA is a signalling NaN, on which all arithmetic would warn
     low, high = (extreme.reduce(numbers, None, initial=0) for extreme in (np.fmin, np.fmax))
-    if max(-low, high) < 9e36:
+    if max(-low, high) < _LEAST_SENTINEL:
         return numbers
     with np.errstate(all="ignore"):
         wide = numbers.astype(np.float64)

@@ -10,10 +10,10 @@ import h5py
 import numpy as np
 
 from mpi_impute.data.columns import Column, Kind, Labels, recode
+from mpi_impute.data.readers.formats import FORMAT_VERSION
 from mpi_impute.data.readers.hdf5 import native
 from mpi_impute.data.readers.values import labels_from_numbers
 
-_CHUNK_ROWS = 16_384
 _COPY_ROWS = 1 << 20
 # Identifiers have as many levels as rows. Past this many, the writer stops looking for repeats.
 REMEMBERED_LEVELS = 100_000
@@ -22,10 +22,10 @@ REMEMBERED_LEVELS = 100_000
 def write_hdf5(
     path: Path,
     blocks: Iterable[Mapping[str, Column]],
-    kinds: Mapping[str, Kind] | None = None,
-    n_rows: int | None = None,
+    kinds: Mapping[str, Kind],
+    n_rows: int,
 ) -> None:
-    """With `n_rows` known the datasets are contiguous, which is the fastest to read."""
+    """The datasets are contiguous, which is the fastest to read."""
     # Nobody else knows this temporary file, and locks fail on NFS and Lustre. The 1.8 format is
     # the oldest that has room for thousands of names in an attribute.
     with h5py.File(path, "w", libver=("v108", "v108"), locking=False, rdcc_nbytes=0) as file:
@@ -38,13 +38,13 @@ def write_hdf5(
             for name, writer in writers.items():
                 writer.append(block[name])
         for name, writer in writers.items():
-            writer.mark((kinds or {}).get(name))
-        file.attrs["format_version"] = native.FORMAT_VERSION
+            writer.mark(kinds.get(name))
+        file.attrs["format_version"] = FORMAT_VERSION
         file.attrs["columns"] = np.array(list(writers), dtype=h5py.string_dtype())
 
 
 class _ColumnWriter:
-    def __init__(self, file: Any, name: str, n_rows: int | None) -> None:
+    def __init__(self, file: Any, name: str, n_rows: int) -> None:
         self._file, self._name, self._n_rows = file, name, n_rows
         self._dataset: Any = None
         self._levels: Any = None
@@ -66,8 +66,6 @@ class _ColumnWriter:
             self._rewrite(np.float64, lambda run: run)
         values = self._codes(column) if isinstance(column, Labels) else column
         stop = self._written + len(values)
-        if self._n_rows is None:
-            self._dataset.resize((stop,))
         self._dataset[self._written : stop] = values
         self._written = stop
 
@@ -80,12 +78,7 @@ class _ColumnWriter:
             self._dataset.attrs["levels"] = self._levels.name
 
     def _create(self, dtype: Any) -> Any:
-        dtype = np.int8 if dtype == np.bool_ else dtype
-        if self._n_rows is not None:
-            return self._file.create_dataset(self._name, (self._n_rows,), dtype)
-        return self._file.create_dataset(
-            self._name, (self._written,), dtype, maxshape=(None,), chunks=(_CHUNK_ROWS,)
-        )
+        return self._file.create_dataset(self._name, (self._n_rows,), dtype)
 
     def _rewrite(self, dtype: Any, convert: Any) -> None:
         old = self._dataset

@@ -29,17 +29,26 @@ def check_output(
             return
         if path.exists() and path.is_dir() != folder:
             found, wanted = ("file", "folder") if folder else ("folder", "file")
-            raise InputError(f"{path} is a {found}, and the output is a {wanted}.")
+            raise InputError(f"{path} is a {found}, and the output is a {wanted}")
         replaced = partitions_in(path) if folder else [path] if path.exists() else []
         _refuse_inputs(path, replaced, inputs)
         if replaced and not overwrite:
             state = "already holds partitions" if folder else "already exists"
-            raise InputError(f"{path} {state}. Give --overwrite, or another name.")
+            raise InputError(f"{path} {state}; give --overwrite, or another name")
         if any(not os.access(old, os.W_OK) for old in replaced):
-            raise InputError(f"{path} cannot be written: it is read-only.")
+            raise InputError(f"{path} cannot be written: it is read-only")
         _try_writing(path, folder)
     except OSError as error:
-        raise InputError(f"{path} cannot be written: {error.strerror}.") from None
+        raise InputError(f"{path} cannot be written: {error.strerror}") from None
+
+
+def check_room(path: Path, n_bytes: int) -> None:
+    """Refuse an output that the disk cannot hold."""
+    free = shutil.disk_usage(_nearest_existing(path)).free
+    if n_bytes > free > 0:  # some network file systems report no size at all
+        raise InputError(
+            f"{path} would take {n_bytes / 1e9:,.1f} GB, and its disk has {free / 1e9:,.1f} GB free"
+        )
 
 
 def partitions_in(folder: Path) -> list[Path]:
@@ -111,14 +120,18 @@ def _refuse_inputs(path: Path, replaced: list[Path], inputs: Iterable[Path]) -> 
     doomed = {identity(old) for old in replaced if old.exists()}
     for source in map(Path, inputs) if doomed else ():
         if source.exists() and identity(source) in doomed:
-            raise InputError(f"{path} would replace the input {source}. Give another name.")
+            raise InputError(f"{path} would replace the input {source}; give another name")
+
+
+def _nearest_existing(path: Path) -> Path:
+    target = path.resolve()
+    return next(place for place in (target, *target.parents) if place.exists())
 
 
 def _try_writing(path: Path, folder: bool) -> None:
     """Permissions do not tell of read-only mounts or quotas; making a file does."""
-    target = path.resolve()
-    home = next(p for p in (target, *target.parents) if p.exists()) if folder else target.parent
+    home = _nearest_existing(path) if folder else path.resolve().parent
     if not home.exists():
-        raise InputError(f"{path} cannot be written: there is no folder {path.parent}.")
+        raise InputError(f"{path} cannot be written: there is no folder {path.parent}")
     with scratch(home) as probe:
         probe.touch()

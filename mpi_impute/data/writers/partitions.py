@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 
 from mpi_impute import progress
 from mpi_impute.data.columns import Column, Kind
 from mpi_impute.data.inputs import UNFINISHED
+from mpi_impute.data.shards import Shards, share_of
 from mpi_impute.data.writers.outputs import check_output, naming, partitions_in, scratch
 from mpi_impute.errors import InputError
 from mpi_impute.parallel.team import Team
 
-Read = Callable[[int, int], Mapping[str, Column]]
+Read = Callable[[range], Mapping[str, Column]]
 
 MAX_PARTS = 100_000
 _BLOCK_VALUES = 1 << 21
+_BLOCK_ROWS = 1 << 17
 
 
 def write_partitions(
@@ -27,31 +29,32 @@ def write_partitions(
     kinds: Mapping[str, Kind],
     read: Read,
     overwrite: bool,
+    mapper: Callable[[Read, Iterable[range]], Iterable[Mapping[str, Column]]] = map,
 ) -> None:
-    """Write rows 0 to `n_rows`, as `read` gives them, to `parts` files in `out`. Collective."""
+    """Write rows 0 to `n_rows`, as `read` gives them, to `parts` files in `out`. Collective.
+
+    `mapper` may be `ordered_map`, if `read` is safe to call from several threads.
+    """
     from mpi_impute.data.writers.hdf5 import write_hdf5
 
     check_parts(parts, n_rows)
-    mine = share(parts, team.size, team.rank)
-    step = block_rows(len(kinds))
+    partitions, mine = Shards(n_rows, parts), share_of(parts, range(team.size), team.rank)
     with ExitStack() as stack:
         staging = team.decide(_make_staging, out, overwrite, stack)
         stack.enter_context(naming(out, staging))
         if mine and not staging.is_dir():
-            raise InputError(f"Rank {team.rank} cannot see {out}. Give a folder that all share.")
-        total = sum(len(share(n_rows, parts, part)) for part in mine)
-        with progress.task("Writing", total) as advance:
+            raise InputError(f"rank {team.rank} cannot see {out}; give a folder that all share")
+        with progress.task("writing", len(partitions.rows(mine))) as advance:
 
             def blocks(rows: range) -> Iterator[Mapping[str, Column]]:
-                for start in rows[::step]:
-                    stop = min(start + step, rows.stop)
-                    block = read(start, stop)
-                    yield {name: block[name] for name in kinds}
-                    advance(stop - start)
+                runs = block_ranges(rows, len(kinds))
+                for run, block in zip(runs, mapper(read, runs), strict=True):
+                    yield block
+                    advance(len(run))
                     team.poll()
 
             for part in mine:
-                rows = share(n_rows, parts, part)
+                rows = partitions.rows(range(part, part + 1))
                 write_hdf5(staging / f"part-{part:05d}.h5", blocks(rows), kinds, len(rows))
         team.gather(None)  # no partition is shown until all are whole
         team.decide(_publish, staging, out)
@@ -60,18 +63,13 @@ def write_partitions(
 def check_parts(parts: int, n_rows: int) -> None:
     most = min(n_rows, MAX_PARTS)
     if not 1 <= parts <= most:
-        raise InputError(f"--parts must be from 1 to {most:,} for {n_rows:,} rows, not {parts}.")
+        raise InputError(f"--parts must be from 1 to {most:,} for {n_rows:,} rows, not {parts}")
 
 
-def share(total: int, shares: int, place: int) -> range:
-    """One of `shares` consecutive runs, of which the first `total % shares` are one longer."""
-    size, longer = divmod(total, shares)
-    start = place * size + min(place, longer)
-    return range(start, start + size + (place < longer))
-
-
-def block_rows(n_columns: int) -> int:
-    return max(256, min(_BLOCK_VALUES // max(1, n_columns), 1 << 17))
+def block_ranges(rows: range, n_columns: int) -> list[range]:
+    """The rows in runs that are small enough to hold."""
+    step = min(_BLOCK_VALUES // n_columns, _BLOCK_ROWS)
+    return [rows[at : at + step] for at in range(0, len(rows), step)]
 
 
 def _make_staging(out: Path, overwrite: bool, stack: ExitStack) -> Path:

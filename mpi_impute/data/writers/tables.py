@@ -1,4 +1,4 @@
-"""One table to one file, a block of rows at a time."""
+"""One table of numbers to one file, a block of rows at a time."""
 
 from __future__ import annotations
 
@@ -10,33 +10,36 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+from numpy.typing import NDArray
 
-from mpi_impute.data.columns import Column, Labels
+from mpi_impute.data.readers.formats import FORMAT_VERSION
 from mpi_impute.data.writers.outputs import atomic_path
 from mpi_impute.errors import InputError
 
-Blocks = Iterable[Mapping[str, Column]]
+Blocks = Iterable[Mapping[str, NDArray[Any]]]
 
+_SUFFIXES = ".h5", ".hdf5", ".parquet", ".csv"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def check_table_format(path: str | os.PathLike[str]) -> None:
-    if Path(path).suffix.lower() not in _WRITERS:
-        raise InputError(f"{path}: the name must end in .h5, .parquet or .csv, to give the format.")
+    if Path(path).suffix.lower() not in _SUFFIXES:
+        raise InputError(f"{path}: the name must end in .h5, .parquet or .csv, to give the format")
 
 
-def write_table(path: str | os.PathLike[str], blocks: Blocks) -> None:
-    """Write the blocks in the format that the suffix names."""
+def write_table(path: str | os.PathLike[str], blocks: Blocks, n_rows: int) -> None:
+    """Write the blocks, `n_rows` in all, in the format that the suffix names."""
     check_table_format(path)
     with atomic_path(path) as temporary:
-        _WRITERS[Path(path).suffix.lower()](temporary, blocks)
+        match Path(path).suffix.lower():
+            case ".csv":
+                _write_csv(temporary, blocks)
+            case ".parquet":
+                _write_parquet(temporary, blocks)
+            case _:
+                from mpi_impute.data.writers.hdf5 import write_hdf5
 
-
-def _write_hdf5(path: Path, blocks: Blocks) -> None:
-    from mpi_impute.data.writers.hdf5 import write_hdf5
-
-    write_hdf5(path, blocks)
+                write_hdf5(temporary, blocks, {}, n_rows)
 
 
 def _write_parquet(path: Path, blocks: Blocks) -> None:
@@ -44,8 +47,10 @@ def _write_parquet(path: Path, blocks: Blocks) -> None:
 
     with ExitStack() as stack:
         writer = None
-        for table in _arrow_tables(blocks, str):
-            writer = writer or stack.enter_context(pq.ParquetWriter(path, table.schema))
+        for table in _arrow_tables(blocks):
+            if writer is None:
+                schema = table.schema.with_metadata({"format_version": str(FORMAT_VERSION)})
+                writer = stack.enter_context(pq.ParquetWriter(path, schema, use_dictionary=False))
             writer.write_table(table)
 
 
@@ -54,7 +59,7 @@ def _write_csv(path: Path, blocks: Blocks) -> None:
 
     options = pyarrow.csv.WriteOptions(include_header=False)
     with path.open("wb") as file:
-        for place, table in enumerate(_arrow_tables(blocks, _inert)):
+        for place, table in enumerate(_arrow_tables(blocks)):
             if place == 0:
                 header = io.StringIO()
                 csv.writer(header).writerow(map(_inert, table.column_names))
@@ -67,25 +72,8 @@ def _inert(text: str) -> str:
     return f"'{text}" if text.startswith(_FORMULA_STARTS) else text
 
 
-def _arrow_tables(blocks: Blocks, spell: Any) -> Iterator[Any]:
+def _arrow_tables(blocks: Blocks) -> Iterator[Any]:
     import pyarrow as pa
 
-    def array(column: Column) -> Any:
-        if isinstance(column, Labels):
-            levels = pa.array([spell(level) for level in column.levels], pa.string())
-            return levels.take(pa.array(column.codes, mask=column.codes < 0))
-        if column.dtype.itemsize == 1:
-            return pa.array(column.astype(np.int8))
-        # A column of whole numbers may have a fraction in a later block; the type cannot change.
-        return pa.array(column.astype(np.float64, copy=False), mask=np.isnan(column))
-
     for block in blocks:
-        yield pa.table({name: array(column) for name, column in block.items()})
-
-
-_WRITERS = {
-    ".h5": _write_hdf5,
-    ".hdf5": _write_hdf5,
-    ".parquet": _write_parquet,
-    ".csv": _write_csv,
-}
+        yield pa.table({name: pa.array(values, from_pandas=True) for name, values in block.items()})

@@ -14,7 +14,13 @@ import pyarrow.csv
 
 from mpi_impute.arrays import Ints, Mask
 from mpi_impute.data.readers import arrow
-from mpi_impute.data.readers.delimited.dialect import Dialect, Record, is_filler, records
+from mpi_impute.data.readers.delimited.dialect import (
+    PADDED_QUOTES,
+    Dialect,
+    Record,
+    is_filler,
+    records,
+)
 from mpi_impute.data.readers.delimited.stream import Stream
 from mpi_impute.parallel.threads import thread_count
 
@@ -71,12 +77,12 @@ def cut(stream: Stream, delimiter: str) -> Iterator[bytes]:
         if chunk:
             yield chunk
         elif len(rest) > MAX_RECORD_BYTES:
-            raise Malformed("a quote opens in this record and never closes, or it is too long.")
+            raise Malformed("a quote opens in this record and never closes, or it is too long")
     whole = _whole_records(rest, delimiter)
     if whole:
         yield rest[:whole]
     if whole < len(rest):
-        raise Malformed("a quote opens in this record and never closes. Is the file truncated?")
+        raise Malformed("a quote opens in this record and never closes; is the file truncated?")
 
 
 def _line_end(data: bytes, limit: int) -> int:
@@ -141,10 +147,9 @@ def _read(
 
     keys = [str(place) for place in range(len(types))]
     block = len(data) + 1 if careful else max(_BLOCK_BYTES, 2048 * len(types))
-    threaded = thread_count() > 1 and not careful
-    return pyarrow.csv.read_csv(
-        pa.BufferReader(data),
-        pyarrow.csv.ReadOptions(column_names=keys, block_size=block, use_threads=threaded),
+    threads = 1 if careful else thread_count()
+    options = (
+        pyarrow.csv.ReadOptions(column_names=keys, block_size=block, use_threads=threads > 1),
         pyarrow.csv.ParseOptions(
             delimiter=dialect.delimiter,
             newlines_in_values=b'"' in data,
@@ -158,6 +163,12 @@ def _read(
             check_utf8=False,
         ),
     )
+    callers_threads = pa.cpu_count()
+    pa.set_cpu_count(threads)
+    try:
+        return pyarrow.csv.read_csv(pa.BufferReader(data), *options)
+    finally:
+        pa.set_cpu_count(callers_threads)
 
 
 def _read_as_text(data: bytes, dialect: Dialect) -> Any:
@@ -167,16 +178,16 @@ def _read_as_text(data: bytes, dialect: Dialect) -> Any:
     except pa.ArrowInvalid as error:
         ragged = next((r for r in data_records(data, dialect) if len(r.cells) != width), None)
         if ragged is None:
-            raise Malformed(f"the text from here on cannot be parsed ({error}).") from None
+            raise Malformed(f"the text from here on cannot be parsed ({error})") from None
     if len(ragged.cells) > width:
-        advice = f"Put quotes round any value that has {dialect.delimiter!r} in it."
+        advice = f"put quotes round any value that has {dialect.delimiter!r} in it"
     elif ragged.end >= len(data.decode().rstrip()):
-        advice = "The file may be truncated, or end in a note that is to be removed."
+        advice = "the file may be truncated, or end in a note that is to be removed"
     else:
-        advice = "Complete the line or remove it."
+        advice = "complete the line or remove it"
     start = dialect.delimiter.join(ragged.cells)[:40]
     raise Malformed(
-        f"there are {len(ragged.cells)} fields where the table has {width} ({start!r}). {advice}",
+        f"there are {len(ragged.cells)} fields where the table has {width} ({start!r}); {advice}",
         ragged.line,
     )
 
@@ -185,8 +196,7 @@ def _column(column: Any) -> Any:
     if column.type != TEXT:
         return np.concatenate([arrow.numbers(chunk) for chunk in column.chunks] or [np.empty(0)])
     encoded = column.combine_chunks()
-    # Quotes that follow a space after the delimiter are not seen as quotes by the parser.
-    levels = pc.replace_substring_regex(encoded.dictionary, r'^ +"(.*)" *$', r"\1")
+    levels = pc.replace_substring_regex(encoded.dictionary, PADDED_QUOTES, r"\1")
     return Words(arrow.raw_values(encoded.indices), pc.utf8_trim(levels, _PADDING))
 
 

@@ -14,6 +14,8 @@ from mpi_impute.data.readers.values import MISSING_SPELLINGS
 from mpi_impute.errors import InputError
 
 SAMPLE_BYTES = 2 << 20
+# Quotes that follow a space after the delimiter are not seen as quotes by a parser.
+PADDED_QUOTES = r'^ +"(.*)" *$'
 _SAMPLE_RECORDS = 200
 _DELIMITERS = "\t;|,"  # on a tie the earlier wins: it is the less likely to be there by chance
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -70,13 +72,13 @@ def sniff(sample: bytes, name: str, delimiter: str | None) -> Dialect:
     mark = "\ufeff" if text.startswith("\ufeff") else ""
     text = text.removeprefix(mark)
     if len(re.findall(r"[\x01-\x08\x0e-\x19]", text[:4096])) > 20:
-        raise InputError(f"{name} is a binary file, and only HDF5, Parquet and CSV are read.")
+        raise InputError(f"{name} is a binary file, and only HDF5, Parquet and CSV are read")
     is_whole = len(sample) < SAMPLE_BYTES
     candidates = _DELIMITERS if delimiter is None else _spelled(delimiter)
     splits = {choice: _sample(text, choice, is_whole) for choice in candidates}
     chosen = max(splits, key=lambda choice: _regularity(splits[choice]))
     if not splits[chosen]:
-        raise InputError(f"{name} is empty.")
+        raise InputError(f"{name} is empty")
     if delimiter is None and _width(splits[chosen]) == 1:
         spaced = _sample(text, " ", is_whole)
         several = spaced and spaced[0].filled > 1 and _regularity(spaced)[0] >= len(spaced) - 1
@@ -91,7 +93,7 @@ def sniff(sample: bytes, name: str, delimiter: str | None) -> Dialect:
 def _spelled(delimiter: str) -> str:
     character = _DELIMITER_NAMES.get(delimiter.lower(), delimiter)
     if len(character) != 1 or not character.isascii() or character in '"\r\n\0':
-        raise InputError(f"--delimiter takes one character, tab or space, not {delimiter!r}.")
+        raise InputError(f"--delimiter takes one character, tab or space, not {delimiter!r}")
     return character
 
 
@@ -161,7 +163,7 @@ def _find_header(sample: list[Record], name: str, delimiter: str) -> tuple[Recor
         return best[0], _clean(best[1])
     raise InputError(
         f"{name} has no header: no line above the data names its {width} columns, as split at "
-        f"{delimiter!r}. Add a line of names that are not all numbers, or give --delimiter."
+        f"{delimiter!r}; add a line of names that are not all numbers, or give --delimiter"
     )
 
 
@@ -180,9 +182,6 @@ def _aligned(
 
 
 def _clean(cells: list[str]) -> list[str]:
-    header = [names.trim(cell) for cell in cells]
+    header = [names.trim(re.sub(PADDED_QUOTES, r"\1", cell)) for cell in cells]
     header[0] = header[0].removeprefix("# ")  # NumPy's savetxt makes the header a comment
-    header = [
-        cell[1:-1] if len(cell) > 1 and cell[0] == cell[-1] == '"' else cell for cell in header
-    ]
     return ["" if _PANDAS_INDEX.fullmatch(cell) else cell for cell in header]

@@ -66,7 +66,7 @@ class Stream:
         except UnicodeError as error:
             raise InputError(
                 f"{self.name} is truncated, or is not in the encoding {self.encoding} "
-                f"({getattr(error, 'reason', error)}). Give the right one with --encoding."
+                f"({getattr(error, 'reason', error)}); give the right one with --encoding"
             ) from None
         except _DAMAGE as error:
             raise self._damaged(error) from None
@@ -107,12 +107,12 @@ class Stream:
         if len(members) != 1 or members[0].flag_bits & 1:
             raise InputError(
                 f"{self.name} is a spreadsheet, or an archive that is locked or holds several "
-                "files. Save it as CSV, or unpack it."
+                "files; save it as CSV, or unpack it"
             )
         return stack.enter_context(archive.open(members[0]))
 
     def _damaged(self, error: BaseException) -> InputError:
-        return InputError(f"{self.name} is truncated or damaged ({error}).")
+        return InputError(f"{self.name} is truncated or damaged ({error})")
 
 
 def _encoding(head: bytes, given: str | None, name: str) -> str:
@@ -121,10 +121,10 @@ def _encoding(head: bytes, given: str | None, name: str) -> str:
         try:
             "a".encode(given)
         except LookupError:
-            raise InputError(f"--encoding {given} is not known. Try utf-8 or cp1252.") from None
+            raise InputError(f"--encoding {given} is not known; try utf-8 or cp1252") from None
         codec = codecs.lookup(given).name.removesuffix("-sig")
         if marked and not codec.startswith(marked):
-            raise InputError(f"{name} is marked as {marked}, not {given}. Leave out --encoding.")
+            raise InputError(f"{name} is marked as {marked}, not {given}; leave out --encoding")
         return marked or codec
     if marked:
         return marked

@@ -60,16 +60,16 @@ class Survey:
         return f"{self.name}, line {count}"
 
     def notice(self, code: str, message: str) -> None:
-        self.notices += (Notice(code, f"{self.name}: {message}"),)
+        self.notices += (Notice(code, f"In {self.name}, {message}"),)
 
 
 def survey_file(
     path: Path, name: str, options: ReadOptions, spool: Spool, advance: Advance
 ) -> Survey:
     if options.decimal not in (None, *_MARKS):
-        raise InputError(f"--decimal takes point or comma, not {options.decimal!r}.")
+        raise InputError(f"--decimal takes point or comma, not {options.decimal!r}")
     if options.dates not in (None, "dmy", "mdy"):
-        raise InputError(f"--dates takes dmy or mdy, not {options.dates!r}.")
+        raise InputError(f"--dates takes dmy or mdy, not {options.dates!r}")
     with Stream(path, name, options.encoding) as stream:
         dialect = sniff(stream.read(SAMPLE_BYTES), name, options.delimiter)
     survey = Survey(
@@ -112,7 +112,7 @@ def _checked(survey: Survey, data: bytes) -> bytes:
     repaired = repair(data)
     if repaired is not data:
         if survey.options.encoding:
-            raise InputError(f"{survey.name} is not UTF-8. Give its encoding with --encoding.")
+            raise InputError(f"{survey.name} is not UTF-8; give its encoding with --encoding")
         survey.encoding_guessed = True
     return repaired
 
@@ -145,7 +145,7 @@ def _parse_chunks(survey: Survey, spool: Spool, advance: Advance) -> Iterator[in
         survey.notice("empty_rows", f"rows with nothing in any field are left out ({dropped:,}).")
     if last_label and last_label.casefold().rstrip(":") in _TOTALS:
         survey.notice(
-            "total_row", f"the last row, {last_label!r}, is read as data. Remove it if it is a sum."
+            "total_row", f"the last row, {last_label!r}, is read as data; remove it if it is a sum."
         )
 
 
@@ -185,17 +185,17 @@ def _settle_styles(survey: Survey) -> None:
     for name, tally in tallies.items():
         if tally.kind is Kind.NUMBER and len(units := tally.signs - {","}) > 1:
             signs = " and ".join(sorted(units))
-            survey.faults[name] = f"{survey.name}: column {name!r} mixes {signs}. Convert to one."
+            survey.faults[name] = f"{survey.name}: column {name!r} mixes {signs}; convert to one"
     if survey.mark is None and survey.dialect.delimiter == ",":
         survey.mark = "."
         grouped = [n for n, t in tallies.items() if t.kind is Kind.NUMBER and "," in t.signs]
         if grouped:
             survey.notice(
                 "thousands",
-                f"the commas in {names.listed(grouped)} are read as separating thousands. "
-                "If they are decimal marks, give --decimal comma.",
+                f"the commas in {names.listed(grouped)} are read as separating thousands; "
+                "if they are decimal marks, give --decimal comma.",
             )
     if survey.encoding_guessed:
         survey.notice(
-            "encoding", "it is not UTF-8, and is read as Windows-1252. --encoding names another."
+            "encoding", "what is not UTF-8 is read as Windows-1252; --encoding names another."
         )

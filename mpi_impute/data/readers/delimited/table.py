@@ -17,7 +17,14 @@ from mpi_impute.data.readers.delimited.stream import Stream, repair
 from mpi_impute.data.readers.delimited.survey import Survey
 from mpi_impute.data.readers.delimited.tally import Tally
 from mpi_impute.data.readers.spool import Spool
-from mpi_impute.data.readers.values import BadValue, compact, join, stray_word, without_sentinels
+from mpi_impute.data.readers.values import (
+    BadValue,
+    compact,
+    join,
+    stray_word,
+    tidy_numbers,
+    without_sentinels,
+)
 from mpi_impute.errors import InputError
 
 # Western languages do not run accented letters together; other scripts, misread, are all such.
@@ -88,7 +95,7 @@ class DelimitedTable:
         except chunks.Malformed:
             columns = [()]
         if len(columns[0]) != survey.row_edges[chunk + 1] - survey.row_edges[chunk]:
-            raise InputError(f"{self.name} has changed while it was being read.")
+            raise InputError(f"{self.name} has changed while it was being read")
         return [t.plain(c, survey.mark) for t, c in zip(survey.tallies, columns, strict=True)]
 
     def _decode(self, name: str, column: Any) -> Any:
@@ -98,10 +105,10 @@ class DelimitedTable:
             if tally.kind is Kind.DATE and not np.isnan(column).all():
                 row = int(np.isnan(column).argmin())
                 raise stray_word(row, f"{column[row]:.15g}", name, "dates")
-            return without_sentinels(column)
+            return self._without_codes(column, tally)
         if tally.kind is Kind.TEXT:
             if self._survey.encoding_guessed:
-                advice = "It is not UTF-8 or Windows-1252: give --encoding, such as cp1251 or gbk."
+                advice = "it is not UTF-8 or Windows-1252: give --encoding, such as cp1251 or gbk"
                 _refuse_first(column, numbers.matching(column.levels, _OTHER_SCRIPT), advice)
             return column
         present = tally.present(column.levels)
@@ -111,7 +118,13 @@ class DelimitedTable:
             row = int(stray.argmax())
             word = column.levels[column.codes[row]].as_py()
             raise stray_word(row, word, name, "dates" if is_date else "numbers")
-        return without_sentinels(np.where(present, values, np.nan))[column.codes]
+        return self._without_codes(np.where(present, values, np.nan), tally)[column.codes]
+
+    def _without_codes(self, values: Any, tally: Tally) -> Any:
+        """The catalog applies the user's codes, but cannot read one with a decimal comma."""
+        if self._survey.mark == ",":
+            values = tidy_numbers(values, [c.replace(",", ".") for c in tally.absent if "," in c])
+        return without_sentinels(values)
 
     def _numbers(self, column: Words, tally: Tally, present: Mask) -> Floats:
         if tally.holds_truth_values:
@@ -119,14 +132,14 @@ class DelimitedTable:
         mark = self._survey.mark
         values = numbers.parse(column.levels, mark or ".")
         if mark is None:
-            advice = "That can be read in two ways: give --decimal point or --decimal comma."
+            advice = "that can be read in two ways: give --decimal point or --decimal comma"
             differ = np.nan_to_num(values) != np.nan_to_num(numbers.parse(column.levels, ","))
             _refuse_first(column, present & differ, advice)
         elif (unread := present & np.isnan(values)).any():
             this, other = ("point", ",") if mark == "." else ("comma", ".")
             advice = (
-                f"The file is read with a decimal {this}. Correct the value, or give --decimal, "
-                "or --categorical if the column's values are levels."
+                f"the file is read with a decimal {this}; correct the value, or give --decimal, "
+                "or --categorical if the column's values are levels"
             )
             _refuse_first(column, unread & numbers.readable(column.levels, other), advice)
         return values
@@ -137,7 +150,7 @@ class DelimitedTable:
         values = dates.parse(column.levels, order or "dmy")
         if order is None:
             differ = np.nan_to_num(values) != np.nan_to_num(dates.parse(column.levels, "mdy"))
-            advice = "The day or the month may come first: give --dates dmy or --dates mdy."
+            advice = "the day or the month may come first: give --dates dmy or --dates mdy"
             _refuse_first(column, present & differ, advice)
         return values
 
@@ -146,7 +159,7 @@ def _refuse_first(column: Words, wrong_levels: Mask, advice: str) -> None:
     wrong = wrong_levels[column.codes]
     if wrong.any():
         row = int(wrong.argmax())
-        raise BadValue(row, f"has {column.levels[column.codes[row]].as_py()[:60]!r}. {advice}")
+        raise BadValue(row, f"has {column.levels[column.codes[row]].as_py()[:60]!r}; {advice}")
 
 
 def _rows(column: Any, rows: slice) -> Any:

@@ -24,7 +24,7 @@ def open_hdf5(path: Path, group: str | None, name: str, options: ReadOptions) ->
         return FieldTable(name, n_rows, fields, options, file.close)
     except (OSError, KeyError, RuntimeError) as error:
         file.close()
-        raise InputError(f"{name} is a damaged HDF5 file ({error}).") from None
+        raise InputError(f"{name} is a damaged HDF5 file ({error})") from None
     except BaseException:
         file.close()
         raise
@@ -39,8 +39,6 @@ def _open(path: Path, name: str) -> Any:
                 raise
             return h5py.File(path, "r", locking=False)
     except BlockingIOError:
-        raise InputError(
-            f"{name} is open for writing in another program. Close it there."
-        ) from None
+        raise InputError(f"{name} is open for writing in another program; close it there") from None
     except OSError as error:
-        raise InputError(f"{name} is a truncated or damaged HDF5 file ({error}).") from None
+        raise InputError(f"{name} is a truncated or damaged HDF5 file ({error})") from None

@@ -35,7 +35,7 @@ def field(dataset: Any, dtype: np.dtype[Any], fetch: Fetch, what: str) -> Field:
             Kind.TEXT, lambda start, stop: labels_of(fetch(start, stop).tolist()), plain_text=True
         )
     if dtype.kind not in "fiub":
-        return faulty(f"{what} has the type {dtype}, not numbers or text.")
+        return faulty(f"{what} has the type {dtype}, not numbers or text")
     steps = _steps(dataset, dtype)
     to_days = _to_days(attribute(dataset, "units"))
     steps += [to_days] if to_days else []
@@ -56,7 +56,7 @@ def coded_field(fetch: Fetch, levels: Any) -> Field:
         stored = fetch(start, stop)
         if (wrong := (stored < -1) | (stored >= len(levels))).any():
             row = int(wrong.argmax())
-            raise BadValue(row, f"has the code {stored[row]}, but only {len(levels)} levels.")
+            raise BadValue(row, f"has the code {stored[row]}, but only {len(levels)} levels")
         codes, used = compact(stored, len(levels))
         first, last = (used[0], used[-1]) if len(used) else (0, -1)
         near = last - first < 16 * len(stored) + 1024

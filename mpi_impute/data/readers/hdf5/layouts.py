@@ -35,7 +35,7 @@ def find_table(file: Any, group: str | None, table: str) -> tuple[int, Fields]:
     node = file.get(group or "/")
     if node is None:
         others = names.listed(_places_with_data(file))
-        raise InputError(f"{table}: there is no {group} in the file. It has data in {others}.")
+        raise InputError(f"{table}: there is no {group} in the file; it has data in {others}")
     if isinstance(node, h5py.Dataset):
         return _columns(None, {node.name.rpartition("/")[2]: node}, table)
     if "pandas_type" in node.attrs:
@@ -45,13 +45,13 @@ def find_table(file: Any, group: str | None, table: str) -> tuple[int, Fields]:
     places = compounds if members else list(_places_with_data(node))
     if len(places) > 1:
         raise InputError(
-            f"{table} holds several tables: {names.listed(places)}. "
-            f"Name one, as in {file.filename}:{places[0]}"
+            f"{table} holds several tables: {names.listed(places)}; "
+            f"name one, as in {file.filename}:{places[0]}"
         )
     if members:
         return _columns(node, members, table)
     if not places:
-        raise InputError(f"{table} holds no columns of data.")
+        raise InputError(f"{table} holds no columns of data")
     return find_table(file, places[0], table)
 
 
@@ -93,7 +93,7 @@ def _columns(group: Any, members: dict[str, Any], table: str) -> tuple[int, Fiel
         name, dataset = stated.get(stored, stored), members.get(stored)
         what = f"{table}: column {name!r}"
         if dataset is None:
-            fields.append((name, faulty(f"{what} is gone, or links to a file that is.")))
+            fields.append((name, faulty(f"{what} is gone, or links to a file that is")))
         elif dataset.size != 1 or n_rows == 1 or stored in stated:  # a lone number is a setting
             columns = _split(name, dataset, n_rows, headings if name == "X" else [], what)
             fields += [(name, native.adapt(dataset, field)) for name, field in columns]
@@ -132,8 +132,8 @@ def _split(name: str, dataset: Any, n_rows: int, headings: list[str], what: str)
     axes = [axis for axis, length in enumerate(dataset.shape) if length == n_rows]
     if dataset.ndim > 2 or not axes:
         size = f"{dataset.size:,} rows" if dataset.ndim == 1 else f"the shape {dataset.shape}"
-        complaint = f"{what} has {size}, where the table has {n_rows:,} rows."
-        return [(name, faulty(f"{complaint} Columns of unequal length cannot be paired."))]
+        complaint = f"{what} has {size}, where the table has {n_rows:,} rows"
+        return [(name, faulty(f"{complaint}; columns of unequal length cannot be paired"))]
     slab = Slab(dataset, axes[-1] if _is_column_major(dataset) else axes[0])
     if (text := matlab.text_field(slab)) is not None:
         return [(name, text)]
@@ -200,10 +200,10 @@ def _apply_delta(fields: Fields) -> Fields:
     def fetch(start: int, stop: int) -> Column:
         values, observed = y.fetch(start, stop), delta.fetch(start, stop)
         if isinstance(observed, Labels):
-            raise BadValue(0, "has a 'delta' that is text, not 0 or 1.")
+            raise BadValue(0, "has a 'delta' that is text, not 0 or 1")
         if (wrong := (observed != 0) & (observed != 1)).any():
             row = int(wrong.argmax())
-            raise BadValue(row, f"has a 'delta' of {observed[row]}, which must be 0 or 1.")
+            raise BadValue(row, f"has a 'delta' of {observed[row]}, which must be 0 or 1")
         if isinstance(values, Labels):
             return Labels(np.where(observed == 0, -1, values.codes), values.levels)
         return blank_out(values, observed == 0)

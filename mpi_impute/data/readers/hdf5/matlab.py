@@ -22,8 +22,8 @@ def obstacle(dataset: Any) -> str | None:
     if "MATLAB_object_decode" not in dataset.attrs:
         return None
     return (
-        f"is a MATLAB {attribute(dataset, 'MATLAB_class')}, which only MATLAB can read. "
-        "Save plain arrays and cellstr text, or use parquetwrite or writetable."
+        f"is a MATLAB {attribute(dataset, 'MATLAB_class')}, which only MATLAB can read; "
+        "save plain arrays and cellstr text, or use parquetwrite or writetable"
     )
 
 
@@ -37,7 +37,7 @@ def text_field(slab: Slab) -> Field | None:
     def from_cells(start: int, stop: int) -> Column:
         file, cells = slab.dataset.file, slab.rows(start, stop)
         if cells.size != len(cells):
-            raise BadValue(0, "is a cell array of several columns. Save each as its own variable.")
+            raise BadValue(0, "is a cell array of several columns; save each as its own variable")
         return labels_of(_cell(file[cell], row) for row, cell in enumerate(cells.flat))
 
     fetch = {"char": from_characters, "cell": from_cells}.get(matlab_class)
@@ -56,5 +56,5 @@ def _cell(content: Any, row: int) -> str:
     if attribute(content, "MATLAB_class") == "char":
         return _string(content[()])
     if getattr(content, "size", 0) != 1 or content.dtype.kind not in "fiu":
-        raise BadValue(row, "has a cell that is neither one string nor one number.")
+        raise BadValue(row, "has a cell that is neither one string nor one number")
     return spell(content[()].item())

@@ -10,12 +10,12 @@ import numpy as np
 
 from mpi_impute.data.columns import Kind
 from mpi_impute.data.readers.fields import Field
+from mpi_impute.data.readers.formats import FORMAT_VERSION
 from mpi_impute.data.readers.hdf5.storage import attribute
 from mpi_impute.data.readers.names import unused
 from mpi_impute.data.readers.values import as_text
 from mpi_impute.errors import InputError
 
-FORMAT_VERSION = 1
 LEVELS = "_levels"
 DATE_UNITS = "days since 1970-01-01"
 ROLES = {kind.value: kind for kind in (Kind.ROW_NAMES, Kind.MARKER)}
@@ -41,7 +41,7 @@ def stated_columns(group: Any) -> dict[str, str]:
     if isinstance(version, int | np.integer) and version > FORMAT_VERSION:
         raise InputError(
             f"{group.file.filename} has format_version {version}, and this program reads "
-            f"version {FORMAT_VERSION}. Upgrade mpi-impute."
+            f"version {FORMAT_VERSION}; upgrade mpi-impute"
         )
     stated = np.ravel(group.attrs["columns"])
     columns = [as_text(name) for name in stated.tolist()] if stated.dtype.kind in "OSU" else []

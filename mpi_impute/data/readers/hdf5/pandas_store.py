@@ -21,7 +21,8 @@ from mpi_impute.errors import InputError
 Fields = list[tuple[str, Field]]
 
 _TIMES = re.compile(r"(datetime|timedelta)64(?:\[(\w+))?")
-_REMEDY = "Load it in pandas and save it with to_parquet."
+_NONE = "N."  # None, pickled
+_REMEDY = "load it in pandas and save it with to_parquet"
 
 
 def columns(group: Any, table: str) -> tuple[int, Fields]:
@@ -32,8 +33,8 @@ def columns(group: Any, table: str) -> tuple[int, Fields]:
         if layout == "frame" and attribute(group, "axis0_variety") == "regular":
             return _fixed(group, table)
     except UnpicklingError as error:
-        raise InputError(f"{table} is not read, since {error}. {_REMEDY}") from None
-    raise InputError(f"{table} is not a pandas frame with one row of column names. {_REMEDY}")
+        raise InputError(f"{table} is not read, since {error}; {_REMEDY}") from None
+    raise InputError(f"{table} is not a pandas frame with one row of column names; {_REMEDY}")
 
 
 def _fixed(group: Any, table: str) -> tuple[int, Fields]:
@@ -49,8 +50,8 @@ def _fixed(group: Any, table: str) -> tuple[int, Fields]:
         fields += zip(items, _block(values, items, table), strict=True)
     places = {name: place for place, name in enumerate(order)}
     fields.sort(key=lambda pair: places[pair[0]])
-    title = attribute(index, "name", "N.")
-    if index.name.endswith("axis1") and isinstance(title, str) and title not in ("N.", *order):
+    title = attribute(index, "name", _NONE)
+    if index.name.endswith("axis1") and isinstance(title, str) and title not in (_NONE, *order):
         stored = _stored_field(Slab(index), None, 0, attribute(index, "kind"), table)
         fields.insert(0, (title, replace(stored, kind=Kind.ROW_NAMES, plain_text=False)))
     return len(index), fields
@@ -59,7 +60,7 @@ def _fixed(group: Any, table: str) -> tuple[int, Fields]:
 def _block(values: Any, items: list[str], table: str) -> list[Field]:
     about = [f"{table}: column {item!r}" for item in items]
     if not hasattr(values, "dtype"):
-        return [faulty(f"{what} has a type that is not read. {_REMEDY}") for what in about]
+        return [faulty(f"{what} has a type that is not read; {_REMEDY}") for what in about]
     if (reason := obstacle(values)) is not None:
         return [faulty(f"{what} {reason}") for what in about]
     if values.dtype.kind != "O":
@@ -69,7 +70,7 @@ def _block(values: Any, items: list[str], table: str) -> list[Field]:
     try:
         objects = _pickled(values).reshape(-1, len(items))
     except UnpicklingError as error:
-        return [faulty(f"{what} is not read, since {error}. {_REMEDY}") for what in about]
+        return [faulty(f"{what} is not read, since {error}; {_REMEDY}") for what in about]
     return [object_field(objects[:, place], what) for place, what in enumerate(about)]
 
 
@@ -134,8 +135,8 @@ def _stored_field(slab: Slab, member: str | None, place: int, declared: Any, wha
         return days(fetch(start, stop).astype(np.int64).view(f"m8[{times[2] or 'ns'}]"))
 
     def to_text(value: bytes) -> str:
-        text = value.decode("UTF-8" if encoding == "N." else encoding, "replace")
-        return "" if text == blank != "N." else text
+        text = value.decode("UTF-8" if encoding == _NONE else encoding, "replace")
+        return "" if text == blank != _NONE else text
 
     def as_labels(start: int, stop: int) -> Column:
         return labels_of(fetch(start, stop).tolist(), to_text)

@@ -80,12 +80,12 @@ def obstacle(dataset: Any) -> str | None:
                 import hdf5plugin  # noqa: F401  (registers its filters)
         if not h5py.h5z.filter_avail(code):
             return (
-                f"is compressed with the filter {as_text(label) or code}, which is not installed. "
-                "`pip install hdf5plugin` adds Blosc, Zstandard, LZ4 and others."
+                f"is compressed with the filter {as_text(label) or code}, which is not installed; "
+                "`pip install hdf5plugin` adds Blosc, Zstandard, LZ4 and others"
             )
     unwritten = dataset.size and not dataset.external and not dataset.id.get_storage_size()
     if unwritten and dataset.dtype.kind in "fiu" and dataset.fillvalue == 0:
-        return "was created but never written, so it would read as zeros."
+        return "was created but never written, so it would read as zeros"
     return None
 
 
@@ -96,12 +96,12 @@ def _lost_source(dataset: Any) -> str | None:
         places = (home.parent / given, given, home.parent / given.name)
         found = next((place for place in places if place.is_file()), None)
         if found is None:
-            return f"is a virtual dataset whose source file {file_name} is gone."
+            return f"is a virtual dataset whose source file {file_name} is gone"
         if file_name == ".":
             present = inner in dataset.file
         else:
             with h5py.File(found, "r", locking=False) as source:
                 present = inner in source
         if not present:
-            return f"is a virtual dataset whose source {inner} is not in {file_name}."
+            return f"is a virtual dataset whose source {inner} is not in {file_name}"
     return None

@@ -1,0 +1,87 @@
+"""The clean table as CSV text, in the ways that people and programs save it."""
+
+import bz2
+import csv
+import gzip
+import io
+import lzma
+import unicodedata
+import zipfile
+
+import pyarrow as pa
+from io_support import csv_text
+
+TEXT = csv_text()
+HEADER, *LINES = TEXT.splitlines(keepends=True)
+BODY = "".join(LINES)
+
+
+def grouped(thousands, mark):
+    return lambda value: f"{value:,}".translate({ord(","): thousands, ord("."): mark})
+
+
+def zipped(data):
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("table.csv", data)
+    return packed.getvalue()
+
+
+def inserted(line, at=20):
+    return HEADER + "".join([*LINES[:at], line, *LINES[at:]])
+
+
+FORMS = {
+    "clean": TEXT,
+    **{
+        code: TEXT.encode(code) for code in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")
+    },
+    "one legacy byte": TEXT.encode().replace("ã".encode(), b"\xe3", 1),
+    "decomposed accents": unicodedata.normalize("NFD", TEXT),
+    "gzip": gzip.compress(TEXT.encode()),
+    "bzip2": bz2.compress(TEXT.encode()),
+    "xz": lzma.compress(TEXT.encode()),
+    "zstd": pa.compress(TEXT.encode(), "zstd", asbytes=True),
+    "zip": zipped(TEXT),
+    "CRLF": TEXT.replace("\n", "\r\n"),
+    "CR": TEXT.replace("\n", "\r"),
+    "mixed line ends": TEXT.replace("\n", "\r\n", 30),
+    "no last line end": TEXT.rstrip(),
+    **{f"delimiter {mark!r}": csv_text(mark) for mark in ";\t|"},
+    "spaces between fields": csv_text(" ", missing="NA"),
+    "Excel's Unicode text": csv_text("\t").encode("utf-16"),
+    "all quoted": csv_text(quoting=csv.QUOTE_ALL),
+    "padded": TEXT.replace(",", " , "),
+    "space before quotes": csv_text(quoting=csv.QUOTE_ALL).replace(",", ", "),
+    "decimal comma": csv_text(";", grouped("", ",")),
+    "quoted decimal comma": csv_text(",", grouped("", ",")),
+    "thousands commas": csv_text(",", grouped(",", ".")),
+    "thousands points": csv_text(";", grouped(".", ",")),
+    "thousands spaces": csv_text(";", grouped("\u202f", ",")),
+    "thousands apostrophes": csv_text(";", grouped("'", ".")),
+    "exponents": csv_text(number="{:.10E}".format),
+    "typographic minus": csv_text(number=lambda value: str(value).replace("-", "−")),
+    "accountants": csv_text(number=lambda v: f"(${-v:,})" if v < 0 else f"${v:,}"),
+    "trailing minus": csv_text(number=lambda v: f"{-v}-" if v < 0 else f"+{v}"),
+    **{
+        f"missing {word}": csv_text(missing=word)
+        for word in ("NA", "NaN", "NULL", ".", "#N/A", "Null")
+    },
+    **{
+        f"dates {form}": csv_text(date=lambda day, form=form: day.strftime(form))
+        for form in ("%d/%m/%Y", "%m/%d/%y", "%d.%m.%Y", "%Y/%m/%d", "%d%b%Y", "%B %d, %Y")
+    },
+    "times with a zone": csv_text(date=lambda day: f"{day}T05:30:00.000+05:30"),
+    "midnight": csv_text(date=lambda day: f"{day:%m/%d/%Y} 12:00 AM"),
+    "title": "Household survey, 2022\n\n" + TEXT,
+    "padded title": "Household survey,,,,\nRows,60,,,\n,,,,\n" + TEXT,
+    "two rows of headings": "Person,,Visit,,\n" + TEXT,
+    "sep line": "sep=;\n" + csv_text(";"),
+    "comment header": "# made on Monday\n# " + TEXT,
+    "code fence": f"```csv\n{TEXT}```\n",
+    "blank lines": inserted("\n   \n") + "\n\n",
+    "bare delimiters": inserted(",,,,\n") + ",,,,\n" * 100,
+    "delimiter after each line": TEXT.replace("\n", ",\n"),
+    "delimiter after each data line": HEADER + BODY.replace("\n", ",\n"),
+    "delimiter after the header": HEADER.replace("\n", ",\n") + BODY,
+}
