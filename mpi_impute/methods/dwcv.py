@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from scipy.linalg import cho_solve, lapack, lstsq
@@ -73,17 +72,16 @@ def moment_weights(observed: Floats, missing: Floats) -> Floats:
     return uniform_weights + cho_solve((factor, True), gap) @ moments
 
 
-def kernel_errors(shard: Block, split: Split, smoother: Smoother, rows: float) -> Floats:
-    """For each candidate, the test errors of the kernel fit to a shard of about `rows` rows."""
-    bandwidths = (paper.bandwidth(c, rows / 2, len(smoother.variables)) for c in paper.CANDIDATES)
-    return np.array([smoother.test_errors(shard, split.train, split.test, h) for h in bandwidths])
-
-
 def sieve_errors(shard: Block, split: Split, basis: Basis, rows: float) -> Floats:
     """The test errors of the least-squares fit to a shard of about `rows` rows, as one row."""
     sums = Sums(block_sums(basis, shard.take(split.train), 0.0) * 2 / rows)
     test = shard.take(split.test)
     return test.y - basis.combine(paper.ridge_solve(sums.gram, sums.targets[:1]), test.x)
+
+
+def training_bandwidths(dim: int, rows: float) -> list[float]:
+    """Each candidate's bandwidth for half of a shard of about `rows` rows."""
+    return [paper.bandwidth(c, rows / 2, dim) for c in paper.CANDIDATES]
 
 
 def training_basis(variables: Variables, c: float, rows: float) -> Basis:
@@ -110,7 +108,13 @@ def first_good_enough(error_of: Callable[[float], float]) -> Choice:
 
 def dwcv_kernel(table: Table, smoother: Smoother, seed: int) -> Choice:
     """Algorithm 3."""
-    errors = partial(kernel_errors, smoother=smoother, rows=table.n_rows / table.shards.count)
+    bandwidths = training_bandwidths(len(smoother.variables), table.n_rows / table.shards.count)
+
+    def errors(shard: Block, split: Split) -> Floats:
+        return np.array(
+            [smoother.test_errors(shard, split.train, split.test, h) for h in bandwidths]
+        )
+
     return lowest(_mean_errors(table, smoother.variables, seed, errors, len(paper.CANDIDATES)))
 
 

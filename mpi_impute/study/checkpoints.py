@@ -23,11 +23,6 @@ class Checkpoints:
     folder: Path
     settings: Settings
 
-    def check(self, experiment: str) -> None:
-        """Refuse a folder in which the experiment was begun with other settings."""
-        for path in sorted((self.folder / experiment).glob("[0-9]*.json"))[:1]:
-            self._read(path)
-
     def load(self, experiment: str, replicate: int) -> list[Record] | None:
         path = self._path(experiment, replicate)
         if not path.exists():

@@ -21,11 +21,8 @@ def run_experiments(
     threads: int = 1,
 ) -> Results:
     """Collective. The root gets every replicate, whether it was run now or in an earlier job."""
-    counts = {e.name: min(replicates, e.most_replicates) for e in experiments}
-    units = [(name, replicate) for name, count in counts.items() for replicate in range(count)]
-    done: dict[Unit, list[Record]] = {}
-    if team.is_root:
-        done = {unit: saved for unit in units if (saved := checkpoints.load(*unit))}
+    units = _units(experiments, replicates)
+    done = load_finished(experiments, replicates, checkpoints) if team.is_root else {}
     mine = team.bcast([unit for unit in units if unit not in done])[team.rank :: team.size]
 
     fresh: dict[Unit, list[Record]] = {}
@@ -35,9 +32,21 @@ def run_experiments(
             fresh |= _run(experiment, own, checkpoints, team)
     for theirs in team.gather(fresh):
         done |= theirs
-    if not team.is_root:
-        return {}
-    return {name: [done[name, k] for k in range(count)] for name, count in counts.items()}
+    results = Results()
+    for name, replicate in units if team.is_root else ():
+        results.setdefault(name, []).append(done[name, replicate])
+    return results
+
+
+def load_finished(
+    experiments: Sequence[Experiment], replicates: int, checkpoints: Checkpoints
+) -> dict[Unit, list[Record]]:
+    units = _units(experiments, replicates)
+    return {unit: saved for unit in units if (saved := checkpoints.load(*unit))}
+
+
+def _units(experiments: Sequence[Experiment], replicates: int) -> list[Unit]:
+    return [(e.name, k) for e in experiments for k in range(min(replicates, e.most_replicates))]
 
 
 def _run(

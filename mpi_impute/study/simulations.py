@@ -44,7 +44,7 @@ def _kernel_cells(sample: Sample, settings: Settings, seed: int) -> Iterator[Cel
         yield "kdi", shards, c, kernel.kdi(sample, shards, c)
         yield "sgm", shards, c, kernel.kdi(first, 1, c)
         # The paper does not say which bandwidth its SGM has, so both readings are kept.
-        yield "sgm-kdi-bandwidth", shards, c, kernel.smoothed_mean(first, 1, wider)
+        yield "sgm-kdi-bandwidth", shards, c, kernel.completed_total(first, [wider])[0] / len(first)
 
 
 def _sdi_cells(sample: Sample, settings: Settings, seed: int) -> Iterator[Cell]:
@@ -83,8 +83,8 @@ def _tuning(settings: Settings, seed: int) -> list[Record]:
         sample, _ = draw(MAIN_DESIGNS, settings.rows, seed, dim)
         grid = sieve.sdi_grid(sample, [shards], paper.CANDIDATES)
         fixed = {
-            "kdi": {c: kernel.kdi(sample, shards, c) for c in paper.CANDIDATES},
-            "sdi": {c: grid[shards, c] for c in paper.CANDIDATES},
+            "kdi": kernel.kdi_grid(sample, shards, paper.CANDIDATES),
+            "sdi": np.array(list(grid.values())),
         }
         for method, choose in ("kdi", tuning.choose_for_kernel), ("sdi", tuning.choose_for_sieve):
             choices = choose(sample, shards, seed, tuning.RULES, Clock())
@@ -92,7 +92,7 @@ def _tuning(settings: Settings, seed: int) -> list[Record]:
                 tried = [(method, c) for c in paper.CANDIDATES]
                 chosen = [(f"{method}-{rule}", choices[rule][k].c) for rule in tuning.RULES]
                 for name, c in tried + chosen:
-                    estimate = finite(fixed[method][c][k])
+                    estimate = finite(fixed[method][paper.CANDIDATES.index(c), k])
                     records.append(Record(design, dim, name, shards, c, estimate))
     return records
 

@@ -1,37 +1,79 @@
-"""KDI and the classical kernel estimator. Each returns one estimate for each response."""
+"""KDI and the classical kernel estimator, for several bandwidths and responses at once."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from mpi_impute.arrays import Floats
+from mpi_impute.arrays import Floats, Mask
+from mpi_impute.errors import InputError
 from mpi_impute.methods import paper
-from mpi_impute.methods.bases.basis import Model
-from mpi_impute.methods.bases.fixed import standardised
-from mpi_impute.methods.smoothers import PaperSmoother
+from mpi_impute.methods.smoothers import in_spreads
+from mpi_impute.methods.smoothing import kernel_sums
 from mpi_impute.parallel.team import Team
 from mpi_impute.study.estimators.clock import Clock
 from mpi_impute.study.estimators.sample import Sample
 
-_SCALING_ROWS = 1_000  # any scaling will do, since each shard is scaled again by its own spreads
-
-
-def smoother_for(sample: Sample) -> PaperSmoother:
-    head = sample.rows(0, _SCALING_ROWS)
-    variables = standardised(sample.inputs, head.x)
-    return PaperSmoother(variables, Model(variables.monomials(0), np.zeros((2, 1)), 0.0))
-
 
 def kdi(sample: Sample, shards: int, c: float, clock: Clock | None = None) -> Floats:
-    """With one shard, this is the classical estimator."""
-    return smoothed_mean(sample, shards, paper.bandwidth(c, len(sample), sample.dim, shards), clock)
+    """An estimate for each response. With one shard, this is the classical estimator."""
+    return kdi_grid(sample, shards, [c], clock)[0]
 
 
-def smoothed_mean(
-    sample: Sample, shards: int, bandwidth: float, clock: Clock | None = None
+def kdi_grid(
+    sample: Sample, shards: int, constants: Sequence[float], clock: Clock | None = None
 ) -> Floats:
-    smoother, team = smoother_for(sample), Team()
-    sums = np.zeros((len(sample.y), smoother.n_sums))
-    for blocks in (clock or Clock()).each(sample.shards(shards)):
-        sums += [smoother.smooth(block, bandwidth, team, is_shard=True).sums for block in blocks]
-    return np.array([smoother.mean(own, len(sample)) for own in sums])
+    """(constants, responses)."""
+    bandwidths = [paper.bandwidth(c, len(sample), sample.dim, shards) for c in constants]
+    totals = [
+        completed_total(shard, bandwidths)
+        for shard in (clock or Clock()).each(sample.shards(shards))
+    ]
+    return np.sum(totals, axis=0) / len(sample)
+
+
+def completed_total(shard: Sample, bandwidths: Sequence[float]) -> Floats:
+    """(bandwidths, responses): the sum of the responses, with the missing ones imputed."""
+    observed = shard.observed
+    if not observed.any():
+        raise InputError("a shard has no observed response")
+    guesses = regress(shard, observed, ~observed, bandwidths)
+    kept = inside_fences(guesses)
+    kept_mean = (guesses * kept).sum(axis=-1) / np.maximum(kept.sum(axis=-1), 1)
+    return shard.y.compress(observed, axis=1).sum(axis=1) + guesses.shape[-1] * kept_mean
+
+
+def regress(shard: Sample, donors: Mask, queries: Mask, bandwidths: Sequence[float]) -> Floats:
+    """(bandwidths, responses, queries): Nadaraya–Watson, and 0 for an empty window.
+
+    A window that is empty stays so for the other responses and for narrower bandwidths. At the
+    paper's sizes that rules out most of the work.
+    """
+    points = in_spreads(shard.x, Team())
+    given, asked = points.compress(donors, axis=1), points.compress(queries, axis=1)
+    responses = shard.y.compress(donors, axis=1)
+    guesses = np.zeros((len(bandwidths), len(responses), asked.shape[1]))
+    filled = np.arange(asked.shape[1])
+    for k in np.argsort(bandwidths)[::-1]:
+        scaled = given / bandwidths[k]
+        for guess, values in zip(guesses[k], responses, strict=True):
+            if not len(filled):
+                return guesses
+            near = asked.take(filled, axis=1) / bandwidths[k]
+            total, weight = kernel_sums(scaled, values, near, paper.LEGENDRE)
+            filled = filled[found := weight != 0]
+            guess[filled] = total[found] / weight[found]
+    return guesses
+
+
+def inside_fences(values: Floats) -> Mask:
+    """Tukey's, along the last axis."""
+    if not values.size:
+        return np.zeros(values.shape, dtype=np.bool_)
+    below, part = np.divmod((values.shape[-1] - 1) * np.array([0.25, 0.75]), 1)
+    ordered = np.sort(values)
+    ends = [ordered.take(below.astype(int) + step, axis=-1, mode="clip") for step in (0, 1)]
+    quartiles = ends[0] + part * (ends[1] - ends[0])
+    low, high = paper.fences(quartiles[..., :1], quartiles[..., 1:])  # type: ignore[arg-type]
+    return (values >= low) & (values <= high)

@@ -17,6 +17,7 @@ from mpi_impute.data.shards import Shards
 class Sample:
     x: Floats  # (covariates, rows)
     y: Floats  # (responses, rows)
+    first_row: int = 0
 
     def __len__(self) -> int:
         return self.x.shape[1]
@@ -34,16 +35,15 @@ class Sample:
         return [Number(f"x{j + 1}", x.min(), x.max(), None) for j, x in enumerate(self.x)]
 
     def rows(self, start: int, stop: int) -> Sample:
-        return Sample(self.x[:, start:stop], self.y[:, start:stop])
+        return Sample(self.x[:, start:stop], self.y[:, start:stop], self.first_row + start)
 
     def first_shard(self, shards: int) -> Sample:
         return self.rows(0, Shards(len(self), shards).start(1))
 
-    def shards(self, count: int) -> list[list[Block]]:
-        """Each shard, as one block for each response."""
-        row, weight = np.arange(len(self)), np.ones(len(self))
+    def shards(self, count: int) -> list[Sample]:
         starts = map(Shards(len(self), count).start, range(count + 1))
-        return [
-            [Block(row[a:b], self.x[:, a:b], y[a:b], weight[a:b]) for y in self.y]
-            for a, b in pairwise(starts)
-        ]
+        return [self.rows(start, stop) for start, stop in pairwise(starts)]
+
+    def block(self, response: int) -> Block:
+        row = np.arange(self.first_row, self.first_row + len(self))
+        return Block(row, self.x, self.y[response], np.ones(len(self)))

@@ -10,7 +10,7 @@ import numpy as np
 
 from mpi_impute.arrays import Floats
 from mpi_impute.data.shards import Shards
-from mpi_impute.errors import EstimationError
+from mpi_impute.errors import EstimationError, InputError
 from mpi_impute.methods import paper
 from mpi_impute.methods.bases.basis import Basis
 from mpi_impute.methods.bases.fixed import Variables, clipped
@@ -52,15 +52,10 @@ def classical(sample: Sample, c: float) -> Floats:
 
 def sdi(sample: Sample, shards: int, c: float, clock: Clock) -> Floats:
     """One cell by itself, with every shard building its own Gram matrix, as its machine would."""
-    basis, bounds = _basis(sample, c), Shards(len(sample), shards)
-    first = whole = np.zeros(0)
-    for shard in clock.each(range(shards)):
-        sums = _sums(basis, sample.rows(bounds.start(shard), bounds.start(shard + 1)))
-        if shard:
-            whole += sums
-        else:
-            first, whole = sums, sums.copy()
-    return _iterate(whole, first, len(basis), bounds)
+    basis = _basis(sample, c)
+    pieces = (_sums(basis, shard) for shard in clock.each(sample.shards(shards)))
+    first = next(pieces)
+    return _iterate(sum(pieces, first), first, len(basis), Shards(len(sample), shards))
 
 
 def sdi_grid(
@@ -97,7 +92,10 @@ def _iterate(whole_sums: Floats, first_sums: Floats, size: int, shards: Shards) 
 
 
 def _basis(sample: Sample, c: float) -> Basis:
-    return variables_for(sample).monomials(paper.monomial_count(c, len(sample), sample.dim))
+    basis = variables_for(sample).monomials(paper.monomial_count(c, len(sample), sample.dim))
+    if len(basis) >= sample.observed.sum():
+        raise InputError(f"too few observed responses for a basis of {len(basis):,} terms")
+    return basis
 
 
 def _sums(basis: Basis, sample: Sample) -> Floats:

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 
 from mpi_impute.arrays import Floats
-from mpi_impute.data.blocks import Block
 from mpi_impute.errors import InputError
 from mpi_impute.methods import dwcv
-from mpi_impute.methods.bases.fixed import Variables
+from mpi_impute.methods.bases.fixed import Variables, standardised
 from mpi_impute.study.estimators.clock import Clock
-from mpi_impute.study.estimators.kernel import smoother_for
+from mpi_impute.study.estimators.kernel import inside_fences, regress
 from mpi_impute.study.estimators.sample import Sample
 from mpi_impute.study.estimators.sieve import variables_for
 
@@ -24,11 +23,16 @@ Choices = dict[str, list[dwcv.Choice]]  # for each rule, a choice for each respo
 def choose_for_kernel(
     sample: Sample, shards: int, seed: int, rules: Sequence[str], clock: Clock
 ) -> Choices:
-    smoother = smoother_for(sample)
-    halves = _Halves(sample, shards, smoother.variables, seed, rules, clock)
-    errors = partial(dwcv.kernel_errors, smoother=smoother, rows=len(sample) / shards)
-    means = [halves.mean_errors(response, errors) for response in range(len(sample.y))]
-    return {rule: [dwcv.lowest(mean[:, k]) for mean in means] for k, rule in enumerate(rules)}
+    variables = standardised(sample.inputs, sample.x)
+    halves = _Halves(sample, shards, variables, seed, rules, clock)
+    bandwidths = dwcv.training_bandwidths(sample.dim, len(sample) / shards)
+
+    def errors(shard: Sample, split: dwcv.Split) -> Floats:
+        residuals = shard.y[:, split.test] - regress(shard, split.train, split.test, bandwidths)
+        return residuals * inside_fences(residuals)
+
+    means = halves.mean_errors(errors).T  # (rules, responses, candidates)
+    return {rule: list(map(dwcv.lowest, own)) for rule, own in zip(rules, means, strict=True)}
 
 
 def choose_for_sieve(
@@ -40,7 +44,9 @@ def choose_for_sieve(
     @cache
     def errors_of(response: int, c: float) -> Floats:
         basis = dwcv.training_basis(variables, c, rows)
-        return halves.mean_errors(response, partial(dwcv.sieve_errors, basis=basis, rows=rows))[0]
+        return halves.mean_errors(
+            lambda shard, split: dwcv.sieve_errors(shard.block(response), split, basis, rows)[0]
+        )
 
     def choose(response: int, rule: int) -> dwcv.Choice:
         return dwcv.first_good_enough(lambda c: float(errors_of(response, c)[rule]))
@@ -61,17 +67,16 @@ class _Halves:
         clock: Clock,
     ) -> None:
         self._clock = clock
-        self._shards: list[tuple[list[Block], dwcv.Split, Floats]] = []
-        for blocks in clock.each(sample.shards(shards)):
-            if split := dwcv.split_shard(blocks[0], variables, seed, weigh="dwcv" in rules):
+        self._shards: list[tuple[Sample, dwcv.Split, Floats]] = []
+        for shard in clock.each(sample.shards(shards)):
+            if split := dwcv.split_shard(shard.block(0), variables, seed, weigh="dwcv" in rules):
                 equal = np.full_like(split.weights, 1 / len(split.weights))
                 weights = [split.weights if rule == "dwcv" else equal for rule in rules]
-                self._shards.append((blocks, split, np.transpose(weights)))
+                self._shards.append((shard, split, np.transpose(weights)))
         if not self._shards:
             raise InputError("no shard has enough observed rows to cross-validate")
 
-    def mean_errors(self, response: int, errors: Callable[[Block, dwcv.Split], Floats]) -> Floats:
-        """(candidates, rules): the weighted squared errors, averaged over the shards."""
+    def mean_errors(self, errors: Callable[[Sample, dwcv.Split], Floats]) -> Floats:
+        """The weighted squared errors, averaged over the shards. The last axis is the rules."""
         shards = self._clock.each(self._shards)
-        each = [errors(blocks[response], split) ** 2 @ weights for blocks, split, weights in shards]
-        return np.mean(each, axis=0)
+        return np.mean([errors(shard, split) ** 2 @ weights for shard, split, weights in shards], 0)

@@ -1,0 +1,72 @@
+"""`mpi-impute study`."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from mpi_impute.cli.display import announce_compiling, say
+from mpi_impute.errors import InputError
+
+if TYPE_CHECKING:
+    from mpi_impute.parallel.team import Team
+
+HELP = "reproduce the paper's simulations and its MovieLens analysis"
+NAMES = "kernel", "sieve", "propensity", "tuning", "timing", "movielens", "all"
+_QUICK_REPLICATES = 8
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("name", choices=NAMES, metavar="NAME", help=f"{', '.join(NAMES)} (all but movielens)")
+    add(
+        "--out",
+        required=True,
+        type=Path,
+        metavar="DIR",
+        help="for tables, plots and checkpoints; the same command resumes a study there",
+    )
+    add(
+        "--replicates",
+        type=int,
+        metavar="R",
+        help=f"default: 200, or {_QUICK_REPLICATES} with --quick; timings take 3 at most",
+    )
+    add("--seed", type=int, default=0, metavar="S", help="default: 0")
+    add("--quick", action="store_true", help="a small trial: fewer rows, shards and replicates")
+    add("--data", type=Path, metavar="DIR", help="for movielens: the unzipped ml-25m folder")
+
+
+def run(arguments: argparse.Namespace, team: Team) -> None:
+    from mpi_impute.data.writers import check_output
+    from mpi_impute.options import Options
+    from mpi_impute.parallel.launch import under_launcher
+    from mpi_impute.parallel.threads import default_threads
+    from mpi_impute.study import published
+    from mpi_impute.study.catalogue import Job
+    from mpi_impute.study.reports.report import can_draw
+    from mpi_impute.study.settings import MOST_REPLICATES, Settings
+
+    Options(seed=arguments.seed, threads=arguments.threads).checked()
+    replicates = arguments.replicates
+    if replicates is None:
+        replicates = _QUICK_REPLICATES if arguments.quick else published.REPLICATES
+    if not 1 <= replicates <= MOST_REPLICATES:
+        raise InputError(f"--replicates must be from 1 to {MOST_REPLICATES:,}, not {replicates}")
+    if arguments.name == "movielens" and arguments.data is None:
+        raise InputError("movielens needs --data DIR, the unzipped ml-25m folder from GroupLens")
+    if arguments.name != "movielens" and arguments.data is not None:
+        raise InputError(f"--data is for the study movielens, not {arguments.name}")
+    if team.is_root:
+        check_output(arguments.out, overwrite=True, folder=True)
+        if not can_draw():
+            say("warning: no plots without Matplotlib; install mpi-impute[plot] and run this again")
+        if not arguments.quiet:
+            announce_compiling()
+
+    settings = Settings.quick(arguments.seed) if arguments.quick else Settings(arguments.seed)
+    threads = arguments.threads or default_threads(under_launcher())
+    job = Job(arguments.out, settings, replicates, team, threads)
+    for path in job.movielens(arguments.data) if arguments.data else job.simulate(arguments.name):
+        print(f"Wrote {path}", flush=True)
