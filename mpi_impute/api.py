@@ -8,11 +8,12 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
 from numbers import Integral
+from pathlib import Path
 from typing import Any, TypedDict, Unpack
 
 from mpi_impute import pipeline
 from mpi_impute.data.catalog import open_arrays, open_files
-from mpi_impute.data.columns import ReadOptions
+from mpi_impute.data.columns import ReadOptions, codes_by_column
 from mpi_impute.data.roles import assign_roles
 from mpi_impute.errors import InputError
 from mpi_impute.inference.result import Result
@@ -114,7 +115,8 @@ def estimate_on(
         if not isinstance(name, str):
             raise InputError(f"{keyword} must be the name of a column, not a {type(name).__name__}")
     outputs, options = request.outputs(command), request.options
-    outputs.check_against([], team)  # before a CSV file is parsed, which may take long
+    # Before a CSV file is parsed, which may take long.
+    outputs.check_against([Path(text) for text in inputs], team)
     with (
         request.threads(team),
         open_files(inputs, team, request.read_options(response), options.dedicated_root) as catalog,
@@ -158,12 +160,8 @@ class _Request:
         if isinstance(missing, Mapping):
             self.codes = {name: tuple(map(str, _listed(codes))) for name, codes in missing.items()}
             return
-        for entry in map(str, () if missing is None else _listed(missing)):
-            column, _, code = entry.rpartition("=")
-            if column:
-                self.codes[column] = (*self.codes.get(column, ()), code)
-            else:
-                self.response_codes += (code,)
+        self.codes = codes_by_column(map(str, () if missing is None else _listed(missing)))
+        self.response_codes = self.codes.pop("", ())
 
     def read_options(self, response: str | None = None) -> ReadOptions:
         codes = dict(self.codes)

@@ -54,12 +54,13 @@ def run(
     notices += [*fit.notices, *found.notices]
     groups = quantiles = None
     if table.groups is not None:
-        groups, group_notices = estimate_groups(table, table.groups, scorer, options.level)
-        notices += group_notices
+        groups, more = estimate_groups(table, table.groups, scorer, found, options.level)
+        notices += more
     if options.quantiles:
-        quantiles = estimate_quantiles(
-            table, fit, scorer, found.total_weight, options.quantiles, options.level
+        quantiles, more = estimate_quantiles(
+            table, samples.pilot, scorer, found, options.quantiles, options.level
         )
+        notices += more
     reading = opened - started + table.read_seconds
     fitting = time.perf_counter() - opened - table.read_seconds
     outputs.write_imputed(table, fit)

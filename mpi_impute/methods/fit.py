@@ -30,5 +30,3 @@ class Fit:
     is_weighted_mean: bool = False
     # The terms of the basis that were not collinear, where that was looked into.
     kept: Ints | None = None
-    # Collective: β for further responses, from this rank's Σ δ V y of each.
-    regress: Callable[[Floats], Floats] | None = None

@@ -1,4 +1,4 @@
-"""The sieve estimators: SDI (Algorithm 2) and the classical one, with our solvers or the paper's."""
+"""The sieve estimators, SDI (Algorithm 2) and the classical one: ours, and the paper's."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ class Sieve:
 
 
 def rounds_of_products(team: Team, gram: Floats, solve: Callable[[Multiply], Solution]) -> Solution:
-    """Run `solve` on the root. Each product it asks for is one Bcast and one Reduce of K-vectors."""
+    """Run `solve` on the root. Each of its products is one Bcast and one Reduce of K-vectors."""
 
     def multiply(vectors: Floats) -> Floats:
         return team.reduce(team.bcast(vectors) @ gram)
@@ -61,14 +61,11 @@ def sdi(table: Table, sieve: Sieve) -> Fit:
         targets, observed_total, diagonal = totals[:2], totals[2], totals[3]
         inverse = sieve.sample_inverse(diagonal) if team.is_root else None
 
-        def solved(targets: Floats) -> Solution:
-            def solve(multiply: Multiply) -> Solution:
-                assert inverse is not None
-                return conjugate_gradients(multiply, targets, inverse, observed_total)
+        def solve(multiply: Multiply) -> Solution:
+            assert inverse is not None
+            return conjugate_gradients(multiply, targets, inverse, observed_total)
 
-            return rounds_of_products(team, mine.gram, solve)
-
-        solution = solved(targets)
+        solution = rounds_of_products(team, mine.gram, solve)
         mean = team.decide(imputed_mean, targets, observed_total, solution.coefficients[0])
     return replace(
         _fit(table, sieve, solution.coefficients, mean),
@@ -76,7 +73,6 @@ def sdi(table: Table, sieve: Sieve) -> Fit:
         notices=_convergence(solution, "--method sieve solves the same problem directly"),
         is_weighted_mean=True,
         kept=team.bcast(inverse and inverse.kept),
-        regress=lambda local_targets: solved(team.reduce(local_targets)).coefficients,
     )
 
 
@@ -101,7 +97,6 @@ def classical_sieve(table: Table, sieve: Sieve) -> Fit:
         _fit(table, sieve, coefficients, mean),
         is_weighted_mean=True,
         kept=team.bcast(inverse and inverse.kept),
-        regress=lambda local_targets: team.decide(solve, team.reduce(local_targets)),
     )
 
 

@@ -1,7 +1,8 @@
-"""Oblique directions as further features: contrasts, single indices, and the logistic odds."""
+"""Oblique directions as further features: contrasts, single indices, straight or bent, and odds."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,12 +11,25 @@ from mpi_impute.arrays import Floats
 from mpi_impute.data.blocks import Block
 from mpi_impute.methods.adaptive.pool import Pool
 from mpi_impute.methods.adaptive.pursuit import Pursuit, linear_direction
+from mpi_impute.methods.adaptive.selection import ranked
 from mpi_impute.methods.bases.atoms import Atom, atom_values
-from mpi_impute.methods.bases.features import Direction, Odds
+from mpi_impute.methods.bases.features import Direction, Odds, Product
 
 _MOST_COORDINATES = 128
 _ROWS_PER_COORDINATE = 30
 _SAME_DIRECTION = 0.98
+_MOST_PRODUCTS = 12
+_PRODUCT_T2 = 20.0
+_BENT_CHI2 = 35.0
+
+
+@dataclass(frozen=True, slots=True)
+class Answer:
+    linear: Floats
+    ridges: list[Floats]
+    # A single index that bends: weights of the coordinates, and then of the pairs' products.
+    pairs: Sequence[tuple[int, int]] = ()
+    bent: Floats | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,12 +42,37 @@ class Question:
     y: Floats
     weight: Floats
 
-    def answer(self) -> list[Floats]:
-        """The linear direction, and then those of projection pursuit."""
-        if self.y.min() == self.y.max():
-            return [np.zeros(len(self.points))]
-        pursuit = Pursuit(self.points, self.n_plain, self.curved, self.y, self.weight)
-        return [linear_direction(self.points, self.y, self.weight), *pursuit.directions()]
+    def answer(self) -> Answer:
+        points, y, weight = self.points, self.y, self.weight
+        if y.min() == y.max():
+            return Answer(np.zeros(len(points)), [])
+        curved = np.clip(points[self.curved], -3.5, 3.5)
+        pursuit = Pursuit(points, [points, curved**2, curved**2 * curved], y, weight)
+        straight = Answer(linear_direction(points, y, weight), pursuit.directions(self.n_plain))
+        if not (pairs := self._telling_products(straight.linear)):
+            return straight
+        products = np.array([points[a] * points[b] for a, b in pairs])
+        products -= products.mean(axis=1, keepdims=True)
+        wider = np.vstack([points, products])
+        bent = linear_direction(wider, y, weight)
+        if (
+            not bent[len(points) :].any()
+            or pursuit.chi_squared(bent @ wider, products) < _BENT_CHI2
+        ):
+            return straight
+        used = np.flatnonzero(bent)
+        bent[used] = Pursuit(wider[used], [], y, weight).refined(bent[used])
+        return Answer(straight.linear, straight.ridges, pairs, bent)
+
+    def _telling_products(self, linear: Floats) -> list[tuple[int, int]]:
+        """The squares and products of coordinates that the response follows most."""
+        plain, along = np.clip(self.points[: self.n_plain], -4, 4), linear @ self.points
+        along, residual = along - along.mean(), self.y - self.y.mean()
+        residual -= along * (along @ residual) / (along @ along + 1e-300)
+        loaded = plain * residual
+        t_squared = np.triu((loaded @ plain.T) ** 2 / (loaded**2 @ (plain**2).T + 1e-300))
+        best = ranked(t_squared.ravel(), _PRODUCT_T2)[:_MOST_PRODUCTS]
+        return [divmod(place, self.n_plain) for place in sorted(best.tolist())]
 
 
 class Coordinates:
@@ -53,6 +92,7 @@ class Coordinates:
         self.atoms: list[Atom] = [atoms[k] for k in kept]
         self.points, self.centre, self.scale = points[best], centre[kept], scale[kept]
         self.n_plain = int((kept < len(pool.plain)).sum())
+        self._known = list(self.points)
 
     def questions(self) -> list[Question]:
         if self.n_plain < 2:
@@ -68,32 +108,47 @@ class Coordinates:
             Question(self.points, self.n_plain, curved, 1.0 * pilot.observed, pilot.weight),
         ]
 
-    def add_to_pool(self, answers: list[list[Floats]]) -> None:
+    def add_to_pool(self, answers: list[Answer]) -> None:
         if not answers:
             return
-        (linear, *ridges), (logit, *missing_ridges) = answers
-        known = list(self.points)
+        response, missing = answers
         # In order of precision, since of two that are nearly the same only the first stays.
-        for weights in [*ridges, logit, *missing_ridges, linear]:
-            along = weights @ self.points
-            if not (length := along.std()) > 0:
-                continue
-            along = along / length
-            is_new = all(abs(along @ other) < _SAME_DIRECTION * len(along) for other in known)
-            if not (is_new or weights is logit):
-                continue
-            used = np.flatnonzero(weights)
-            # The sign is arbitrary; fix it, as hinges and steps are not symmetric.
-            sign = np.sign(weights[used[0]])
-            slopes = sign * weights[used] / self.scale[used] / length
-            atoms = tuple(self.atoms[k] for k in used)
-            feature = self.pool.derive(Direction(atoms, slopes, -float(slopes @ self.centre[used])))
-            if is_new:
-                known.append(along)
-                self.pool.add_direction(feature)
-            if weights is logit:
-                cap = min(float((-length * along[self.seen]).max()), 20.0)
-                self.pool.crossed.append(Atom(self.pool.derive(Odds(feature, -sign * length, cap))))
+        for ridge in response.ridges:
+            self._add(self.atoms, ridge / self.scale)
+        self._add(self.atoms, missing.linear / self.scale, with_odds=True)
+        for direction in [*missing.ridges, response.linear]:
+            self._add(self.atoms, direction / self.scale)
+        for answer in answers:
+            if answer.bent is not None:
+                count = len(self.atoms)
+                products = [Atom(self.pool.derive(self._product(*pair))) for pair in answer.pairs]
+                scales = [self.scale[a] * self.scale[b] for a, b in answer.pairs]
+                slopes = np.append(answer.bent[:count] / self.scale, answer.bent[count:] / scales)
+                self._add([*self.atoms, *products], slopes)
+
+    def _product(self, a: int, b: int) -> Product:
+        return Product((self.atoms[a], self.atoms[b]), (self.centre[a], self.centre[b]))
+
+    def _add(self, atoms: list[Atom], slopes: Floats, with_odds: bool = False) -> None:
+        if not len(used := np.flatnonzero(slopes)):
+            return
+        atoms, slopes = [atoms[k] for k in used], slopes[used]
+        along = slopes @ atom_values(atoms, self.pool.values)
+        middle, length = along.mean(), along.std()
+        if not length > 0:
+            return
+        along = (along - middle) / length
+        is_new = all(abs(along @ other) < _SAME_DIRECTION * len(along) for other in self._known)
+        if not (is_new or with_odds):
+            return
+        length *= np.sign(slopes[0])  # which is arbitrary, while hinges are not symmetric
+        feature = self.pool.derive(Direction(tuple(atoms), slopes / length, -middle / length))
+        if is_new:
+            self._known.append(along)
+            self.pool.add_direction(feature)
+        if with_odds:
+            cap = min(float((-abs(length) * along[self.seen]).max()), 20.0)
+            self.pool.crossed.append(Atom(self.pool.derive(Odds(feature, -length, cap))))
 
     def _relevance(self, points: Floats) -> Floats:
         """How strongly y or δ follows each coordinate or its square."""

@@ -37,29 +37,41 @@ class _Ridges:
 
 
 class Pursuit:
-    """The first `n_plain` coordinates are tame and distinct; the first `n_curved` are continuous."""
+    """Ridges beside an additive part, which is a constant and the rows of `additive`."""
 
-    def __init__(self, points: Floats, n_plain: int, curved: list[int], y: Floats, weight: Floats):
-        self.points, self.n_plain, self.root = points, n_plain, np.sqrt(weight / weight.mean())
+    def __init__(self, points: Floats, additive: list[Floats], y: Floats, weight: Floats) -> None:
+        self.points, self.root = points, np.sqrt(weight / weight.mean())
         self.covariance = np.atleast_2d(np.cov(points))
-        bent = np.clip(points[curved], -3.5, 3.5)
-        base = np.vstack([np.ones(len(y)), points, bent * bent, bent * bent * bent]) * self.root
+        base = np.vstack([np.ones(len(y)), *additive]) * self.root
         spread, axes = np.linalg.eigh(base @ base.T)
         real = spread > 1e-9 * spread[-1]
         self.base = (axes[:, real] / np.sqrt(spread[real])).T @ base
         self.centred = (y - np.average(y, weights=weight)) * self.root
         self.residual = self.centred - self.base @ self.centred @ self.base
+        self._splines = np.empty((0, len(y)))
 
-    def directions(self) -> list[Floats]:
+    def directions(self, n_plain: int) -> list[Floats]:
+        """Seeds come from the first `n_plain` coordinates, which are tame and distinct."""
         ridges: _Ridges | None = None
         found: list[Floats] = []
         for _ in range(_MOST_DIRECTIONS):
-            seed = self._best_seed(ridges)
+            seed = self._best_seed(ridges, n_plain)
             if seed is None:
                 break
             earlier = [] if ridges is None else list(ridges.directions)
             ridges, found = self._refine(np.array([*earlier, seed]))
+            self._splines = ridges.splines
         return found
+
+    def refined(self, direction: Floats) -> Floats:
+        return self._refine(direction[None])[1][0]
+
+    def chi_squared(self, along: Floats, beside: Floats) -> float:
+        """What a ridge explains beyond the additive part, the ridges found, and `beside`."""
+        known = np.vstack([self._splines, beside * self.root])
+        splines = np.maximum(along / along.std() - _KNOTS, 0.0) * self.root
+        gain = self._regress(np.vstack([known, splines])).gain
+        return (gain - self._regress(known).gain) / self._noise(gain)
 
     def _noise(self, gain: float) -> float:
         left = self.residual @ self.residual - gain
@@ -82,13 +94,13 @@ class Pursuit:
         splines = np.multiply(splines, self.root, out=splines).reshape(-1, len(self.root))
         return _Ridges(directions, splines, self._regress(splines))
 
-    def _best_seed(self, ridges: _Ridges | None) -> Floats | None:
+    def _best_seed(self, ridges: _Ridges | None, n_plain: int) -> Floats | None:
         residual, gain = self.residual, 0.0
         if ridges is not None:
             weights, gain = ridges.fit.coefficients, ridges.fit.gain
             residual = residual - weights @ ridges.splines + weights @ ridges.fit.cross @ self.base
-        plain = self.points[: self.n_plain]
-        spread, axes = np.linalg.eigh(self.covariance[: self.n_plain, : self.n_plain])
+        plain = self.points[:n_plain]
+        spread, axes = np.linalg.eigh(self.covariance[:n_plain, :n_plain])
         whiten = axes / np.sqrt(np.maximum(spread, 0.02)) @ axes.T
         white = np.clip(whiten @ plain, -4, 4)
         loaded = white * (residual * self.root)
@@ -108,10 +120,10 @@ class Pursuit:
 
         gains = [explained(along) for along in np.clip(seeds @ white, -3, 3)]
         # Moments of pure noise suggest directions too, whose gain grows with the dimension.
-        if max(gains) < (20 + 4 * self.n_plain) * self._noise(gain):
+        if max(gains) < (20 + 4 * n_plain) * self._noise(gain):
             return None
         best = next(k for k, found in enumerate(gains) if found >= max(gains) * (1 - 1e-6))
-        return np.pad(seeds[best] @ whiten, (0, len(self.points) - self.n_plain))
+        return np.pad(seeds[best] @ whiten, (0, len(self.points) - n_plain))
 
     def _refine(self, directions: Floats) -> tuple[_Ridges, list[Floats]]:
         """The refined ridges, and their directions without the coordinates that are noise."""

@@ -6,12 +6,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from mpi_impute.arrays import Floats
 from mpi_impute.data.blocks import Rows
 from mpi_impute.data.sampling import Samples
 from mpi_impute.data.table import Table
 from mpi_impute.errors import Notice
-from mpi_impute.methods.adaptive.directions import Coordinates, Question
+from mpi_impute.methods.adaptive.directions import Answer, Coordinates, Question
 from mpi_impute.methods.adaptive.growth import Gain, Growth, Sample
 from mpi_impute.methods.adaptive.pool import Pool
 from mpi_impute.methods.sieve import Sieve
@@ -94,7 +93,7 @@ def _grow(growth: Growth, samples: list[Sample], n_observed: int) -> list[Notice
     return [Notice("basis_limit", message)]
 
 
-def _answered(questions: list[Question], team: Team) -> list[list[Floats]]:
+def _answered(questions: list[Question], team: Team) -> list[Answer]:
     """The root's questions, answered side by side: on a second rank if there is one."""
     if team.size == 1:
         return list(ordered_map(Question.answer, questions))

@@ -9,7 +9,7 @@ import numpy as np
 
 from impute_kernels.terms import fill_broken_line, fill_combination
 from mpi_impute.arrays import Floats, Ints
-from mpi_impute.methods.bases.atoms import Atom, Term, wire
+from mpi_impute.methods.bases.atoms import Atom, Term, atom_values, wire
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,13 +55,14 @@ class Direction:
 
 @dataclass(frozen=True, slots=True)
 class Product:
-    """Of two ramps, so that a direction can bend."""
+    """Of two centred atoms, so that a direction can bend."""
 
     atoms: tuple[Atom, Atom]
+    centres: tuple[float, float]
 
     def fill(self, features: Floats, out: Floats) -> None:
-        a, b = (np.clip(features[a.feature] - a.shift, a.low, a.high) for a in self.atoms)
-        np.multiply(a, b, out=out)
+        first, second = atom_values(self.atoms, features)
+        np.multiply(first - self.centres[0], second - self.centres[1], out=out)
 
 
 @dataclass(frozen=True, slots=True)
