@@ -5,6 +5,8 @@ from typing import Any, TypeVar
 
 from numba import njit
 
+from impute_kernels.cache import SharedCache
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Enough freedom to vectorise sums and fuse multiplies, while NaN still behaves as NaN.
@@ -17,10 +19,10 @@ _OPTIONS = {
 
 def jit(function: F) -> F:
     """Compile on first use, for this processor, and cache the machine code where possible."""
-    try:
-        return njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # Numba found no folder that it may write to
-        return njit(**_OPTIONS)(function)
+    kernel = njit(**_OPTIONS)(function)
+    if function.__closure__ is None:  # else its source does not say what it does
+        kernel._cache = SharedCache(function)
+    return kernel
 
 
 def inline(function: F) -> F:
