@@ -2,65 +2,117 @@
 
 from __future__ import annotations
 
+import logging
+import os
+import stat
 import sys
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 from mpi_impute.progress import Advance
 
 _BAR_AFTER_SECONDS = 1.0
 _LINE_EVERY_SECONDS = 10.0
+_LAUNCHERS = "mpiexec", "mpirun", "orterun", "prterun"
+_ERASE_LINE = "\r\x1b[K"
+
+_bars: list[Any] = []  # the one on show, if any
 
 
 def say(line: str) -> None:
     """One whole line at once, since launchers pass output on in pieces."""
-    sys.stderr.write(line + "\n")
+    sys.stderr.write((_ERASE_LINE if _bars else "") + line + "\n")
     sys.stderr.flush()
 
 
-@contextmanager
-def terminal_display(label: str, total: float) -> Iterator[Advance]:
-    """A bar on a terminal, or a line now and then in a log. Short tasks show nothing."""
-    started = last_line = time.monotonic()
-    done, bar, on_terminal = 0.0, None, sys.stderr.isatty()
+def say_last(line: str) -> None:
+    """As `say`, but safe in a signal handler, which may have interrupted a write."""
+    with suppress(OSError):
+        os.write(2, f"{_ERASE_LINE if _bars else ''}{line}\n".encode(errors="backslashreplace"))
 
-    def advance(amount: float) -> None:
-        nonlocal done, bar, last_line
-        done, now = done + amount, time.monotonic()
-        if bar is not None:
-            bar.update(min(amount, total - bar.n))
-        elif on_terminal and now - started > _BAR_AFTER_SECONDS:
-            from tqdm import tqdm
 
-            layout = "{desc}: {percentage:3.0f}% |{bar}| {remaining} left"
-            bar = tqdm(desc=label, total=total, initial=done, bar_format=layout, leave=False)
-        elif not on_terminal and now - last_line > _LINE_EVERY_SECONDS and 0 < done < total:
-            left = round((now - started) * (total - done) / done)
-            say(f"{label}: {done / total:.0%}, about {left // 60}:{left % 60:02} left")
-            last_line = now
+class Progress:
+    """A bar on a terminal, or a line now and then in a log. A short run shows nothing."""
 
-    try:
-        yield advance
-    finally:
-        if bar is not None:
-            bar.close()
+    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+        self._clock = clock
+        self._started = self._last_line = clock()
+
+    @contextmanager
+    def __call__(self, label: str, total: float) -> Iterator[Advance]:
+        started, done = self._clock(), 0.0
+
+        def advance(amount: float) -> None:
+            nonlocal done
+            done, now = min(done + amount, total), self._clock()
+            if now - self._started < _BAR_AFTER_SECONDS or not 0 < done < total:
+                return
+            left = _as_time((now - started) * (total - done) / done)
+            if not _reaches_terminal():
+                self._log(f"{label}: {int(100 * done / total)}%, about {left} left")
+            elif now - started > _BAR_AFTER_SECONDS / 4:
+                _draw_bar(label, done / total, left)
+
+        try:
+            yield advance
+        finally:
+            while _bars:
+                _bars.pop().close()
+
+    def _log(self, line: str) -> None:
+        """Ever more rarely, so that a day's job does not fill its log."""
+        now = self._clock()
+        if now - self._last_line >= max(_LINE_EVERY_SECONDS, (now - self._started) / 20):
+            self._last_line = now
+            say(line)
 
 
 def announce_compiling() -> None:
-    """Say so, once, if Numba finds that it has to compile."""
-    from numba.core import event
+    """Say so, once, if a kernel turns out not to be in the cache."""
+    log = logging.getLogger("impute_kernels")
 
-    class Announcer(event.Listener):
-        said = False
+    class Announcer(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            log.setLevel(logging.WARNING)
+            say(record.getMessage())
 
-        def on_start(self, _: Any) -> None:
-            if not self.said:
-                self.said = True
-                say("Compiling the kernels for this machine; later runs start at once.")
+    if not log.handlers:
+        log.addHandler(Announcer())
+        log.setLevel(logging.INFO)
 
-        def on_end(self, _: Any) -> None:
-            pass
 
-    event.register("numba:compile", Announcer())
+def _draw_bar(label: str, share: float, left: str) -> None:
+    if not _bars:
+        from tqdm import tqdm
+
+        layout = "{desc}: {percentage:3.0f}% |{bar:24}| {unit} left"
+        _bars.append(
+            tqdm(desc=label, total=1, initial=share, unit=left, bar_format=layout, leave=False)
+        )
+    _bars[0].unit = left
+    _bars[0].update(share - _bars[0].n)
+
+
+def _as_time(seconds: float) -> str:
+    minutes, second = divmod(round(seconds), 60)
+    hours, minute = divmod(minutes, 60)
+    return f"{hours}:{minute:02}:{second:02}" if hours else f"{minute}:{second:02}"
+
+
+@cache
+def _reaches_terminal() -> bool:
+    """Whether standard error is a terminal, or a pipe to an mpiexec whose own is one."""
+    if os.environ.get("TERM") == "dumb":
+        return False
+    with suppress(OSError):
+        pid = os.getppid() if stat.S_ISFIFO(os.fstat(2).st_mode) else 0
+        for _ in range(2):  # MPICH puts a proxy in between
+            process = Path("/proc", str(pid))
+            if (process / "comm").read_text().startswith(_LAUNCHERS):
+                return (process / "fd/2").readlink().is_relative_to("/dev/pts")
+            pid = int((process / "stat").read_text().rpartition(")")[2].split()[1])
+    return sys.stderr.isatty()

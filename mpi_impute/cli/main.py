@@ -3,24 +3,37 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import sys
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
-from typing import NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from mpi_impute import __version__, progress
-from mpi_impute.cli.display import say, terminal_display
-from mpi_impute.errors import EstimationError, InputError
+from mpi_impute.cli import display, ending
+from mpi_impute.errors import InputError
+from mpi_impute.parallel import launch, threads
 
-COMMANDS = "estimate", "simulate", "partition", "study"
+if TYPE_CHECKING:
+    from mpi_impute.parallel.team import Team
+
+COMMANDS = "estimate", "simulate", "partition", "study", "doctor"
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")
 
+    def _print_message(self, message: str, file: Any = None) -> None:
+        """Help and the version come from one rank, and need no MPI."""
+        started_by = launch.launcher()
+        if started_by is None or started_by.rank == 0:
+            super()._print_message(message, file)
+
 
 def build_parser(words: Sequence[str] = ()) -> argparse.ArgumentParser:
+    """For all commands, or only for the one that `words` begin with, which loads less."""
     parser = _Parser(
         prog="mpi-impute",
         description="The mean of an often missing response. Run alone, or under mpiexec or srun.",
@@ -37,12 +50,72 @@ def build_parser(words: Sequence[str] = ()) -> argparse.ArgumentParser:
         command.add_arguments(own)
         own.add_argument(
             "--threads",
-            type=int,
+            type=_thread_count,
             metavar="T",
-            help="in each rank (default: 1 under a launcher, else all cores)",
+            help="in each rank (default: 1 under a launcher, else the cores allowed, up to 16)",
         )
         own.add_argument("--quiet", action="store_true", help="show no progress")
     return parser
+
+
+def main() -> NoReturn:
+    ending.end_on_signals()
+    gc.set_threshold(100_000)  # importing makes many objects and no garbage
+    arguments = _parse(sys.argv[1:])
+    asked = None if isinstance(arguments, InputError) else arguments.threads
+    threads.limit_libraries(asked or threads.default_threads(launch.under_launcher()))
+    try:
+        comm = launch.world()
+    except launch.LaunchError as error:
+        ending.refuse_launch(error)
+
+    from mpi_impute.parallel.team import Team
+
+    team = Team(comm, give_up=ending.give_up)
+    try:
+        with _watching(comm), team.together():
+            if isinstance(arguments, InputError):
+                raise arguments
+            _run(arguments, team)
+    except (Exception, SystemExit, KeyboardInterrupt) as error:
+        ending.fail(team.origin(error), team.size, speaks=team.is_root)
+    launch.leave_world()
+    gc.freeze()  # or the interpreter would search Numba's objects for garbage as it exits
+    sys.exit(0)
+
+
+def _parse(words: Sequence[str]) -> argparse.Namespace | InputError:
+    """A refusal is kept until the ranks can agree on who reports it."""
+    try:
+        return build_parser(words).parse_args(_attach_codes(words))
+    except InputError as refusal:
+        return refusal
+
+
+def _run(arguments: argparse.Namespace, team: Team) -> None:
+    # Progress is one rank's own, so it must come from a rank that holds rows.
+    narrator = 1 if getattr(arguments, "dedicated_root", False) and team.size > 1 else 0
+    narrates = team.rank == narrator and not arguments.quiet
+    if narrates:
+        display.announce_compiling()
+    with progress.shown_on(display.Progress() if narrates else None):
+        arguments.run(arguments, team)
+    sys.stdout.flush()
+
+
+def _watching(comm: Any) -> AbstractContextManager[None]:
+    started_by = launch.launcher()
+    if comm is None or started_by is None or started_by.name != launch.SRUN:
+        return nullcontext()
+    from mpi_impute.parallel.watch import watching_neighbour
+
+    return watching_neighbour(comm, ending.mourn)
+
+
+def _thread_count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be a whole number from 1, not {text}")
+    return int(text)
 
 
 def _attach_codes(words: Sequence[str]) -> list[str]:
@@ -54,29 +127,3 @@ def _attach_codes(words: Sequence[str]) -> list[str]:
         else:
             joined.append(word)
     return joined
-
-
-def main() -> NoReturn:
-    from mpi_impute.parallel.launch import world
-
-    arguments = error = None
-    try:
-        arguments = build_parser(sys.argv[1:]).parse_args(_attach_codes(sys.argv[1:]))
-    except InputError as refusal:
-        error = refusal
-
-    from mpi_impute.parallel.team import Team
-
-    team = Team(world())
-    try:
-        with team.together():
-            if arguments is None:
-                raise error  # type: ignore[misc]
-            silent = arguments.quiet or not team.is_root
-            with progress.shown_on(None if silent else terminal_display):
-                arguments.run(arguments, team)
-    except (InputError, EstimationError, OSError) as failure:
-        if team.is_root:
-            say(f"mpi-impute: error: {failure}")
-        sys.exit(2 if isinstance(failure, InputError) else 1)
-    sys.exit(0)

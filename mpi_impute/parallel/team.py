@@ -1,55 +1,49 @@
-"""The collectives, with their byte counts and an agreement on errors.
+"""The collectives, with their byte counts.
 
-Every collective opens with a roll call, a tiny non-blocking Allreduce in which each rank says
-whether it has failed. A rank that raises inside `Team.together` answers the others' next roll
-call with a failure, so all of them raise the same exception and none is left waiting.
+Each opens with a roll call, so a rank that raises inside `Team.together` makes all of them raise
+the same exception, and none is left waiting. What can fail in a collective, such as pickling,
+is done before the roll call or after the last message.
 """
 
 from __future__ import annotations
 
-import os
-import pickle
-import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import numpy as np
 
 from mpi_impute.arrays import Floats
+from mpi_impute.parallel.agreement import Agreement, Failure, GiveUp
+from mpi_impute.parallel.launch import check_communicator
+from mpi_impute.parallel.wire import Parcel, Wire
 
 T = TypeVar("T")
-
-_ALARM_TAG = 1
-_ALARM_AFTER_SECONDS = 0.5
-_SPIN_SECONDS = 0.002
 
 
 class Team:
     """The ranks of a communicator; or, without one, a single process that needs no MPI."""
 
-    def __init__(self, comm: Any = None) -> None:
+    def __init__(self, comm: Any = None, give_up: GiveUp | None = None) -> None:
+        if comm is not None:
+            check_communicator(comm)
         self.rank: int = 0 if comm is None else comm.Get_rank()
         self.size: int = 1 if comm is None else comm.Get_size()
         self.rounds: Counter[str] = Counter()
         self.bytes_sent: Counter[str] = Counter()
         self._phase = "setup"
-        self._agreed: BaseException | None = None
-        self._comm: Any = None
         if self.size > 1:
-            from mpi4py.util import pkl5  # lifts the 2 GiB limit on pickled messages
-
-            # A private copy keeps our messages apart from the caller's.
-            self._comm = pkl5.Intracomm(comm.Dup())
+            self._wire = Wire(comm)
+            self._agreement = Agreement(self._wire, give_up)
 
     @property
     def is_root(self) -> bool:
         return self.rank == 0
 
     def close(self) -> None:
-        if self._comm is not None:
-            self._comm.Free()
+        if self.size > 1:
+            self._wire.comm.Free()
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
@@ -63,15 +57,14 @@ class Team:
     def reduce(self, values: Floats) -> Floats:
         """MPI_Reduce: the sum over the ranks. Only the root's return value means anything."""
         total = np.array(values, dtype=np.float64, order="C")
-        if self._begin(None if self.is_root else total):
-            self._comm.Reduce(total.copy(), total, root=0)
+        if self._new_round():
+            self._begin(0 if self.is_root else total.nbytes)
+            self._wire.reduce(total)
         return total
 
     def bcast(self, value: T | None) -> T:
         """MPI_Bcast: the root's value, on every rank."""
-        if self._begin(value if self.is_root else None, copies=self.size - 1):
-            value = self._comm.bcast(value, root=0)
-        return value  # type: ignore[return-value]
+        return self._bcast(value) if self._new_round() else value  # type: ignore[return-value]
 
     def decide(self, function: Callable[..., T], *arguments: Any) -> T:
         """Call `function` on the root alone and broadcast what it returns."""
@@ -83,30 +76,44 @@ class Team:
 
     def merge(self, value: T, combine: Callable[[T, T], T]) -> T:
         """Combine the ranks' values pairwise, in rank order, up a tree; all get the outcome."""
-        if self._begin(None if self.is_root else value):
-            value = self._comm.reduce(value, op=combine, root=0)
+        self._new_round()
+        for level in range((self.size - 1).bit_length()):
+            step = 2**level
+            place, later = self.rank % (2 * step), self.rank + step
+            leaving = {self.rank - step: value} if place == step else {}
+            for other in self._exchange(
+                leaving, [later] if not place and later < self.size else []
+            ):
+                value = combine(value, other)
         return self.bcast(value)
 
     def gather(self, value: T) -> list[T]:
         """Every rank's value on the root, and an empty list elsewhere."""
-        if self._begin(None if self.is_root else value):
-            return self._comm.gather(value, root=0) or []
-        return [value]
+        if not self._new_round():
+            return [value]
+        if self.is_root:
+            return [value, *self._exchange({}, range(1, self.size))]
+        return self._exchange({0: value})
 
     def allgather(self, value: T) -> list[T]:
-        return self._comm.allgather(value) if self._begin(value, self.size - 1) else [value]
+        values = self.gather(value)
+        return self._bcast(values) if self.size > 1 else values
 
     def alltoall(self, parcels: list[T]) -> list[T]:
         """Send `parcels[r]` to rank r; return what each rank sent here."""
-        leaving = parcels[: self.rank] + parcels[self.rank + 1 :]
-        return self._comm.alltoall(parcels) if self._begin(leaving) else parcels
+        if not self._new_round():
+            return parcels
+        others = [rank for rank in range(self.size) if rank != self.rank]
+        arrived = self._exchange({rank: parcels[rank] for rank in others}, others)
+        arrived.insert(self.rank, parcels[self.rank])
+        return arrived
 
     def pass_on(self, value: T) -> T:
         """Send `value` one step round the ring of ranks; return the one that arrives."""
-        if not self._begin(value):
+        if not self._new_round():
             return value
         after, before = (self.rank + 1) % self.size, (self.rank - 1) % self.size
-        return self._comm.sendrecv(value, dest=after, sendtag=0, source=before, recvtag=0)
+        return self._exchange({after: value}, [before])[0]
 
     def relay(self, items: Iterable[T]) -> Iterator[T]:
         """Yield all ranks' items on the root, in rank order and one at a time.
@@ -119,100 +126,62 @@ class Team:
         for sender in range(1, self.size):
             while True:
                 item = next(mine, None) if self.rank == sender else None
-                if not self._roll_call(raised_hand=item is not None):
+                parcel = None if item is None else Parcel.of(item)
+                if not self._agreement.roll_call(raised_hand=parcel is not None):
                     break
-                self._count(item)
-                if self.rank == sender:
-                    self._comm.send(item, dest=0)
+                if parcel is not None:
+                    self.bytes_sent[self._phase] += parcel.nbytes
+                    self._wire.exchange({0: parcel})
                 elif self.is_root:
-                    yield self._comm.recv(source=sender, tag=0)
+                    yield self._wire.exchange({}, [sender])[0].open()
 
     @contextmanager
     def together(self) -> Iterator[None]:
         """Raise on every rank whatever the lowest failing rank raises inside the block."""
-        if self._comm is None:
+        if self.size == 1:
             yield
             return
         try:
             yield
-        except Exception as error:
-            if error is self._agreed:
-                raise
-            self._roll_call(error)
-        self._roll_call()
+            self._agreement.raise_interrupt()
+        except (Exception, KeyboardInterrupt, SystemExit) as error:
+            self._agreement.fail(error)
+        self._agreement.roll_call()
+        self._agreement.raise_interrupt()
+
+    def origin(self, error: BaseException) -> Failure:
+        """Where an error that came out of `together` was first raised."""
+        agreed = self._agreement.failure if self.size > 1 else None
+        return agreed if agreed and agreed.error is error else Failure.of(error, self.rank)
 
     def poll(self) -> None:
         """Raise now if another rank has failed. Long local loops call this between blocks."""
-        if self._comm is not None and self._comm.Iprobe(tag=_ALARM_TAG):
-            self._roll_call()
+        if self.size > 1:
+            self._agreement.poll()
 
-    def _begin(self, payload: Any, copies: int = 1) -> bool:
-        """Open a collective in which this rank sends `payload`; say whether others take part."""
+    def _new_round(self) -> bool:
+        """Count a collective, and say whether others take part in it."""
         self.rounds[self._phase] += 1
-        if self._comm is None:
-            return False
-        self._roll_call()
-        self._count(payload, copies)
-        return True
+        return self.size > 1
 
-    def _count(self, payload: Any, copies: int = 1) -> None:
-        if payload is not None:
-            self.bytes_sent[self._phase] += copies * _size_of(payload)
+    def _begin(self, nbytes: int) -> None:
+        self._agreement.roll_call()
+        self.bytes_sent[self._phase] += nbytes
 
-    def _roll_call(self, error: Exception | None = None, raised_hand: bool = False) -> bool:
-        """Raise if any rank has failed; else say whether any raised its hand."""
-        answer = np.array([error is not None, raised_hand], dtype=np.int64)
-        tally = np.zeros_like(answer)
-        request = self._comm.Iallreduce(answer, tally)
-        alarms = []
-        if not _wait(request, np.inf if error is None else _ALARM_AFTER_SECONDS):
-            # The others are deep in a pass over their rows: interrupt them.
-            others = [rank for rank in range(self.size) if rank != self.rank]
-            alarms = [self._comm.Isend(b"", rank, _ALARM_TAG) for rank in others]
-            _wait(request, np.inf)
-        if tally[0]:
-            self._agreed = self._agree(error, alarms)
-            raise self._agreed
-        return bool(tally[1])
+    def _bcast(self, value: Any) -> Any:
+        parcel = Parcel.of(value) if self.is_root else None
+        self._begin(0 if parcel is None else (self.size - 1) * _size_of(value, parcel))
+        # The root too opens the parcel, so that its arrays are laid out as the others' are.
+        return self._wire.bcast(parcel).open()
 
-    def _agree(self, error: Exception | None, alarms: list[Any]) -> Exception:
-        reports = self._comm.allgather((_portable(error), bool(alarms)))
-        for rank, (_, alarmed) in enumerate(reports):
-            if alarmed and rank != self.rank:
-                self._comm.Recv(bytearray(), rank, _ALARM_TAG)
-        for alarm in alarms:
-            alarm.Wait()
-        first = next(rank for rank, (failure, _) in enumerate(reports) if failure is not None)
-        agreed: Exception = error if error is not None and first == self.rank else reports[first][0]
-        agreed.failed_rank = first  # type: ignore[attr-defined]
-        return agreed
+    def _exchange(self, leaving: Mapping[int, Any], sources: Iterable[int] = ()) -> list[Any]:
+        parcels = {rank: Parcel.of(value) for rank, value in leaving.items()}
+        self._begin(sum(_size_of(leaving[rank], parcels[rank]) for rank in parcels))
+        return [parcel.open() for parcel in self._wire.exchange(parcels, sources)]
 
 
-def _wait(request: Any, patience: float) -> bool:
-    """Wait for a request without hogging a core, and with signal handlers able to run."""
-    start = time.monotonic()
-    while not request.Test():
-        waited = time.monotonic() - start
-        if waited > patience:
-            return False
-        if waited < _SPIN_SECONDS:
-            os.sched_yield()
-        else:
-            time.sleep(min(waited / 50, 0.002))
-    return True
-
-
-def _size_of(payload: Any) -> int:
-    if isinstance(payload, np.ndarray):
-        return payload.nbytes
-    buffers: list[pickle.PickleBuffer] = []
-    head = pickle.dumps(payload, protocol=5, buffer_callback=buffers.append)
-    return len(head) + sum(buffer.raw().nbytes for buffer in buffers)
-
-
-def _portable(error: Exception | None) -> Exception | None:
-    """The error itself if it survives pickling, else its text."""
-    try:
-        return pickle.loads(pickle.dumps(error))
-    except Exception:
-        return RuntimeError(f"{type(error).__name__}: {error}")
+def _size_of(value: Any, parcel: Parcel) -> int:
+    """An array counts as its numbers alone, as in the paper's costs."""
+    if value is None:
+        return 0
+    return value.nbytes if isinstance(value, np.ndarray) else parcel.nbytes

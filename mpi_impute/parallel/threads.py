@@ -7,30 +7,57 @@ in order, so the answer is the same to the last bit for any number of threads.
 from __future__ import annotations
 
 import os
+import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from functools import cache
+from math import ceil
+from pathlib import Path
 from typing import Any, TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
 
 _MOST_BY_DEFAULT = 16  # each thread holds a block or two, and one reader cannot feed more
+_CGROUP = Path("/sys/fs/cgroup")
 _pool: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("pool", default=None)
+_BLAS_VARIABLES = (
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+_blas_is_serial = False
 
 
 def allowed_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """The least of what the affinity mask, a container's quota and a batch job allow."""
+    has_mask = hasattr(os, "sched_getaffinity")
+    limits = [len(os.sched_getaffinity(0)) if has_mask else os.cpu_count() or 1]
+    with suppress(KeyError, ValueError):  # not every site binds a job to its cores
+        limits.append(int(os.environ["SLURM_CPUS_ON_NODE"]))
+    for names in ["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]:
+        with suppress(OSError, ValueError):
+            texts = [(_CGROUP / name).read_text() for name in names]
+            quota, period = map(int, " ".join(texts).split())
+            limits.append(ceil(quota / period))
+    return min(limit for limit in limits if limit > 0)
 
 
 def default_threads(launched: bool) -> int:
     """One thread a rank under a launcher; else the cores that this process may use."""
     return 1 if launched else min(allowed_cores(), _MOST_BY_DEFAULT)
+
+
+def limit_libraries(threads: int) -> None:
+    """Keep BLAS and Arrow from starting a thread for each core as they load. For the command."""
+    global _blas_is_serial
+    os.environ.update(dict.fromkeys(_BLAS_VARIABLES, "1"), OMP_NUM_THREADS=str(threads))
+    # An OpenBLAS that is built on OpenMP heeds only the variable that Arrow does.
+    _blas_is_serial = threads == 1 and "numpy" not in sys.modules
 
 
 @cache
@@ -41,10 +68,14 @@ def _controller() -> Any:
     return ThreadpoolController()
 
 
+def _serial_blas() -> AbstractContextManager[Any]:
+    return nullcontext() if _blas_is_serial else _controller().limit(limits=1, user_api="blas")
+
+
 @contextmanager
 def using_threads(count: int) -> Iterator[None]:
     """Let `ordered_map` use `count` threads inside the block."""
-    with _controller().limit(limits=1, user_api="blas"), ThreadPoolExecutor(count) as executor:
+    with _serial_blas(), ThreadPoolExecutor(count) as executor:
         token = _pool.set((executor, count) if count > 1 else None)
         try:
             yield

@@ -1,0 +1,36 @@
+"""`mpi-impute doctor`: what this installation is, and what to do about anything wrong."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from typing import TYPE_CHECKING
+
+from mpi_impute.errors import EstimationError
+
+if TYPE_CHECKING:
+    from mpi_impute.parallel.team import Team
+
+HELP = "check the installation; start it as you would start a job"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """It has none of its own."""
+
+
+def run(arguments: argparse.Namespace, team: Team) -> None:
+    from mpi_impute.cli.checkups import Level, examine
+
+    findings = examine(team, arguments.threads)
+    if not team.is_root:
+        return
+    width = max(len(finding.topic) for finding in findings)
+    lines = []
+    for finding in findings:
+        lines.append(f"{finding.level.value:<8}{finding.topic:<{width}}  {finding.text}")
+        if finding.remedy:
+            lines.append(f"{'':<{8 + width}}  -> {finding.remedy}")
+    sys.stdout.write("\n".join(lines) + "\n")
+    sys.stdout.flush()
+    if broken := dict.fromkeys(f.topic for f in findings if f.level is Level.PROBLEM):
+        raise EstimationError(f"jobs will fail until this is put right: {', '.join(broken)}.")

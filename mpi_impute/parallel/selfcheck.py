@@ -1,0 +1,43 @@
+"""A short trial of every kind of collective, against answers known beforehand."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass
+from operator import add
+
+import numpy as np
+
+from mpi_impute.parallel.team import Team
+
+_SMALL_SUMS = 20
+_RING_VALUES = 1 << 19
+
+
+@dataclass(frozen=True, slots=True)
+class SelfCheck:
+    wrong: list[str]  # the collectives that gave some rank a wrong answer
+    sum_seconds: float  # the median, for a Reduce and a Bcast of one number
+    ring_bytes_per_second: float
+
+
+def check_collectives(team: Team) -> SelfCheck:
+    """Collective."""
+    rank, size, ranks = team.rank, team.size, list(range(team.size))
+    sums, seconds = [], []
+    for _ in range(_SMALL_SUMS):
+        started = time.perf_counter()
+        sums.append(team.allsum(np.array([rank + 1.0]))[0])
+        seconds.append(time.perf_counter() - started)
+    block = np.arange(_RING_VALUES, dtype=np.float64)
+    leaving, started = block + rank, time.perf_counter()
+    arrived = team.pass_on(leaving)
+    rate = block.nbytes / (time.perf_counter() - started)
+    is_right = {
+        "sum": set(sums) == {size * (size + 1) / 2},
+        "ring": np.array_equal(arrived, block + (rank - 1) % size),
+        "merge": team.merge([rank], add) == ranks,
+        "alltoall": team.alltoall([(rank, r) for r in ranks]) == [(r, rank) for r in ranks],
+    }
+    wrong = team.merge({name for name, right in is_right.items() if not right}, set.union)
+    return SelfCheck(sorted(wrong), float(np.median(seconds)), rate)

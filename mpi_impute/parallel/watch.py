@@ -1,0 +1,53 @@
+"""Noticing that a rank has died, for launchers that leave the others running."""
+
+from __future__ import annotations
+
+import os
+import platform
+import select
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from mpi_impute.parallel.team import Team
+
+_GRACE_SECONDS = 2.0  # for a launcher, or the dying rank itself, to end the job first
+
+
+@contextmanager
+def watching_neighbour(comm: Any, on_death: Callable[[int], object]) -> Iterator[None]:
+    """Call `on_death(rank)`, on another thread, if the next rank on this host dies. Collective.
+
+    srun lets a step go on when a task is killed, unless it is given --kill-on-bad-exit.
+    """
+    team = Team(comm)
+    processes = team.allgather((_process_table(), os.getpid()))
+    team.close()
+    later = [*range(team.rank + 1, team.size), *range(team.rank)]
+    neighbour = next((r for r in later if processes[r][0] == processes[team.rank][0]), None)
+    finished = threading.Event()
+
+    def watch(rank: int) -> None:
+        with suppress(AttributeError, OSError):  # pidfd_open came with Linux 5.3
+            with suppress(ProcessLookupError):
+                select.select([os.pidfd_open(processes[rank][1])], [], [])
+            if not finished.wait(_GRACE_SECONDS):
+                on_death(rank)
+
+    if neighbour is not None:
+        threading.Thread(target=watch, args=(neighbour,), daemon=True).start()
+    try:
+        yield
+    finally:
+        finished.set()
+
+
+def _process_table() -> object:
+    """The same for ranks that can see each other's process ids, which containers may not."""
+    try:
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text()
+        return platform.node(), boot, Path("/proc/self/ns/pid").stat().st_ino
+    except OSError:
+        return os.urandom(16)
