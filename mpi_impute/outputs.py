@@ -49,10 +49,6 @@ class Outputs:
             check_table_format(self.imputed)
         for path in paths:
             check_output(path, inputs=inputs, overwrite=self.overwrite or path is not self.imputed)
-        if self.report is not None:
-            from mpi_impute.report import check_report_possible
-
-            check_report_possible()
 
     def write_imputed(self, table: Table, fit: Fit) -> None:
         """Collective. The ranks' rows pass through the root a block at a time."""

@@ -49,7 +49,7 @@ class Catalog:
         for option in _CSV_OPTIONS:
             if getattr(options, option) and all(part.format is not Format.CSV for part in parts):
                 raise InputError(f"--{option} applies only to CSV files, and {name} is not one")
-        self._codes: dict[str, tuple[str, ...]] = {}
+        self.missing_codes: dict[str, tuple[str, ...]] = {}
         for typed, codes in options.missing.items():
             self.add_missing(typed, codes)
 
@@ -74,7 +74,7 @@ class Catalog:
     def add_missing(self, name: str, codes: Sequence[str]) -> None:
         """Read these codes as missing in the column."""
         column = self.resolve(name)
-        self._codes[column] = (*self._codes.get(column, ()), *codes)
+        self.missing_codes[column] = (*self.missing_codes.get(column, ()), *codes)
 
     def focus(self, rows: range) -> None:
         """Say that this rank will read only these rows, so that it need hold no others."""
@@ -114,7 +114,7 @@ class Catalog:
         return f"{part.name}, row {row + 1}"
 
     def _tidy(self, name: str, column: Column) -> Column:
-        kind, codes = self.kinds[name], self._codes.get(name, ())
+        kind, codes = self.kinds[name], self.missing_codes.get(name, ())
         if not isinstance(column, Labels):
             numbers = values.tidy_numbers(column, codes)
             return values.labels_from_numbers(numbers) if kind is Kind.TEXT else numbers

@@ -26,6 +26,7 @@ class Roles:
     cluster: str | None
     by: str | None
     notices: tuple[Notice, ...]
+    declared: frozenset[str]  # the categories that the user called so
 
     @property
     def special(self) -> list[str]:
@@ -92,7 +93,7 @@ def assign_roles(
     categories = coded | {name for name in chosen if catalog.kinds[name] is Kind.TEXT}
     return Roles(
         response, tuple(chosen), tuple(offered), frozenset(named | coded), frozenset(categories),
-        observed, weights, cluster, by, tuple(notices),
+        observed, weights, cluster, by, tuple(notices), frozenset(coded),
     )  # fmt: skip
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterable, Sequence
 from itertools import islice
 
@@ -19,6 +20,8 @@ from mpi_impute.errors import InputError, Notice
 from mpi_impute.parallel.team import Team
 
 _IDENTIFIER = "it never repeats, so it looks like an identifier (name it in --covariates to use it)"
+_AMOUNT = re.compile(r"[-+]?\d[\d.,]* ?(\D*)")
+_FEW_LEVELS = 20
 _MERGES_SHOWN = 3
 _VALUES_COMPARED = 500_000
 RunsOf = Callable[[Sequence[str]], Iterable[Run]]
@@ -56,6 +59,8 @@ def choose_inputs(
             missing = summary.rows[None]
             if len(category.labels) < len(summary.rows) and not is_identifier:
                 notices.append(_merged_levels(category, summary))
+            if name not in roles.declared and not is_identifier:
+                notices += _numbers_as_text(category)
 
         if missing == catalog.n_rows and not made:
             notices.append(left_out(name, "it is empty"))
@@ -87,6 +92,19 @@ def _merged_levels(category: Category, summary: LevelSummary) -> Notice:
         f"{', '.join(islice(pairs, _MERGES_SHOWN))}{rest}. Rename those that are meant to differ."
     )
     return Notice("merged_levels", message)
+
+
+def _numbers_as_text(category: Category) -> list[Notice]:
+    """Many levels such as "71.5 kg" are a measurement, which as a category loses its order."""
+    found = [_AMOUNT.fullmatch(key) for key in category.codes if key is not None]
+    if len(found) <= _FEW_LEVELS or not all(found) or len({m[1] for m in found if m}) > 1:
+        return []
+    message = (
+        f"Column {category.column!r} is text such as {category.labels[0]!r}, so it was taken as "
+        f"{len(found):,} unordered levels. If it is a quantity, save it as bare numbers; if not, "
+        "name it in --categorical."
+    )
+    return [Notice("numbers_as_text", message)]
 
 
 def _number_inputs(name: str, summary: NumberSummary, n_rows: int) -> list[Input]:

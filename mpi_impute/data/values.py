@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import shlex
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,7 +13,7 @@ import numpy as np
 from mpi_impute.arrays import Floats, Ints, Mask
 from mpi_impute.data.catalog import Catalog
 from mpi_impute.data.columns import Column, Labels
-from mpi_impute.data.readers.values import is_number, spell
+from mpi_impute.data.readers.values import is_number, missing_flag, spell
 from mpi_impute.errors import InputError
 
 LARGEST = 1e100  # beyond this, sums of squares overflow
@@ -31,10 +30,6 @@ def level_key(level: str) -> str:
 def hash_text(text: str) -> int:
     digest = blake2b(text.encode(errors="surrogatepass"), digest_size=8).digest()
     return int.from_bytes(digest, signed=True)
-
-
-def _as_missing(name: str, code: str) -> str:
-    return f"give --missing {shlex.quote(f'{name}={code}')}"
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,14 +56,16 @@ class Run:
         if (wrong := np.isnan(values) & (column.codes >= 0)).any():
             word = column.levels[column.codes[np.argmax(wrong)]]
             cause = f"must hold numbers or yes/no, but has the text {word!r}"
-            self.refuse(name, wrong, f"{cause}; if it means missing, {_as_missing(name, word)}")
+            self.refuse(
+                name, wrong, f"{cause}; if it means missing, give {missing_flag(name, word)}"
+            )
         return values
 
     def check_finite(self, name: str, values: Floats) -> None:
         if (wrong := np.abs(values) > LARGEST).any():
             value = float(values[np.argmax(wrong)])
             cause = "an infinite value" if np.isinf(value) else "a value too large to use"
-            remedy = f"if it means missing, {_as_missing(name, repr(value))}"
+            remedy = f"if it means missing, give {missing_flag(name, repr(value))}"
             self.refuse(name, wrong, f"has {cause} ({value!r}); {remedy}")
 
     def labels(self, name: str) -> Labels:

@@ -1,10 +1,13 @@
-"""Noticing a code for missing, such as -999, among the responses."""
+"""Noticing responses that are no real values: codes such as -999, placeholders and totals."""
 
 from __future__ import annotations
+
+import re
 
 import numpy as np
 
 from mpi_impute.arrays import Floats
+from mpi_impute.data.encoding import Number
 from mpi_impute.data.table import Table
 from mpi_impute.errors import Notice
 
@@ -16,13 +19,14 @@ _SIZES = np.array([*_NINES, *_REPEATED, *_FRACTIONS, *_TYPE_LIMITS])
 _CODES = np.concatenate([_SIZES, -_SIZES, [-1.0, -2.0, -3.0]])
 _HUGE = 0.99e20  # 1e20, -9.99e30 and the like
 _MOST_NOTICES = 5
+_FLAG_NAME = re.compile(r"delta|δ|observed|respond|missing", re.IGNORECASE)
 
 
 def spike_notices(table: Table, pilot_y: Floats) -> list[Notice]:
     """Judged on the pilot and on the whole table's extremes."""
     seen = pilot_y[~np.isnan(pilot_y)]
     unseen = np.setdiff1d([table.response.low, table.response.high], seen)
-    return [
+    spikes = [
         Notice(
             "suspect_code",
             f"Column {table.roles.response!r} has a spike at {code}, which looks like a code for "
@@ -30,6 +34,33 @@ def spike_notices(table: Table, pilot_y: Floats) -> list[Notice]:
         )
         for code in map(_spelled, suspect_codes(np.append(seen, unseen))[:_MOST_NOTICES])
     ]
+    return [*spikes, *_total_row(table), *_unused_flag(table)]
+
+
+def _total_row(table: Table) -> list[Notice]:
+    y = table.response
+    extreme = max(y.low, y.high, key=abs)
+    is_sum = abs(y.total - 2 * extreme) < 1e-6 * abs(extreme)
+    # Of a few rows, or of 0s and 1s, one may equal the sum of the rest by chance.
+    if not is_sum or y.present <= 10 or (y.whole and abs(extreme) < y.present):
+        return []
+    message = (
+        f"In column {table.roles.response!r}, the value {extreme:.10g} is the sum of all the "
+        "others; if its row holds totals, remove it."
+    )
+    return [Notice("total_row", message)]
+
+
+def _unused_flag(table: Table) -> list[Notice]:
+    flags = [c.column for c in table.inputs if isinstance(c, Number) and (c.low, c.high) == (0, 1)]
+    flag = next(filter(_FLAG_NAME.search, flags), None)
+    if flag is None or table.n_observed < table.n_rows:
+        return []
+    message = (
+        f"No value of {table.roles.response!r} is missing, so nothing was imputed; if column "
+        f"{flag!r} is 1 just where it was observed, name that in --observed."
+    )
+    return [Notice("unused_flag", message)]
 
 
 def suspect_codes(y: Floats) -> list[float]:

@@ -52,6 +52,11 @@ def matrix(folder, X=MATRIX):
     return written(folder / "t.h5", datasets), AS_MATRIX
 
 
+def matrix_in_other_case(folder):
+    datasets = {"x": MATRIX, "Y": np.nan_to_num(floats("y")), "Delta": OBSERVED}
+    return written(folder / "t.h5", datasets), AS_MATRIX
+
+
 def named_matrix(folder):
     datasets = {"X": MATRIX, "y": floats("y"), "feature_names": [b"age", b"income"]}
     return written(folder / "t.h5", datasets), only("age", "income", "y")
@@ -78,6 +83,15 @@ def from_pandas(folder, region_type, **settings):
     frame["seen"] = frame["seen"].dt.tz_localize("UTC") if settings else frame["seen"]
     frame.to_hdf(folder / "t.h5", key="survey", **settings)
     return folder / "t.h5", CLEAN
+
+
+def indexed(folder, index, layout):
+    frame = clean_frame().assign(seen=lambda f: f["seen"].dt.tz_localize("UTC")).set_index(index)
+    if layout == "parquet":
+        frame.to_parquet(folder / "t")
+    else:
+        frame.to_hdf(folder / "t", key="survey", format=layout)
+    return folder / "t", CLEAN
 
 
 def from_netcdf(folder):
@@ -158,6 +172,7 @@ STORES = {
     "float16 and enum": narrow_types,
     "X, y and delta": matrix,
     "X transposed, as from Julia": partial(matrix, X=MATRIX.T),
+    "x, Y and Delta": matrix_in_other_case,
     "X with names": named_matrix,
     "compound, in a group": compound,
     "virtual": virtual,
@@ -169,6 +184,11 @@ STORES = {
     "pandas table, data columns": partial(
         from_pandas, region_type="category", format="table", data_columns=True, complevel=1
     ),
+    **{
+        f"pandas {layout}, indexed by {index}": partial(indexed, index=index, layout=layout)
+        for layout in ("fixed", "table", "parquet")
+        for index in ("seen", ["region", "income"])
+    },
     "netCDF-4": from_netcdf,
     "MATLAB": from_matlab,
     "rhdf5 compound": partial(from_r, place="from_r.h5:/compound", table=CLEAN),

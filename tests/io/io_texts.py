@@ -60,12 +60,14 @@ FORMS = {
     "thousands spaces": csv_text(";", grouped("\u202f", ",")),
     "thousands apostrophes": csv_text(";", grouped("'", ".")),
     "exponents": csv_text(number="{:.10E}".format),
+    "Fortran": csv_text(number=lambda value: f"{value:.10E}".replace("E", "D")),
+    "formulas for Excel": csv_text(number='="{}"'.format, quotechar="'"),
     "typographic minus": csv_text(number=lambda value: str(value).replace("-", "−")),
     "accountants": csv_text(number=lambda v: f"(${-v:,})" if v < 0 else f"${v:,}"),
     "trailing minus": csv_text(number=lambda v: f"{-v}-" if v < 0 else f"+{v}"),
     **{
         f"missing {word}": csv_text(missing=word)
-        for word in ("NA", "NaN", "NULL", ".", "#N/A", "Null")
+        for word in ("NA", "NaN", "NULL", ".", "#N/A", "Null", "\\N")
     },
     **{
         f"dates {form}": csv_text(date=lambda day, form=form: day.strftime(form))

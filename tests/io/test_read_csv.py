@@ -61,6 +61,11 @@ def test_what_pandas_writes(path):
     assert read(path, columns=list(CLEAN)) == CLEAN
 
 
+def test_years_may_be_the_names_of_columns(path):
+    saved(path, "place,2019,2020\na,1.5,2\nb,3,\nc,2,1\n")
+    assert read(path) == {"place": ["a", "b", "c"], "2019": [1.5, 3, 2], "2020": [2, None, 1]}
+
+
 def test_names_match_whatever_their_case(path):
     assert read(saved(path, HEADER.upper() + BODY), columns=list(CLEAN)) == CLEAN
 
@@ -72,7 +77,7 @@ def test_a_stray_word_is_an_error_with_its_line(path, at, line_end):
     saved(path, text.replace("\n", line_end))
     message = refusal(path)
     assert f"table.csv, line {at + 7}: column 'income'" in message
-    assert "--missing 'income=refused'" in message
+    assert "--missing income=refused" in message
     assert len(read(path, columns=["age", "y"])["y"]) == N + 2
     assert read(path, missing={"Income": ("refused",)})["income"][at + 1] is None
     assert read(path, categorical=("income",))["income"][at + 1] == "refused"
@@ -143,13 +148,13 @@ def test_what_is_ambiguous_names_the_flag_that_settles_it(path, content, flag, o
         (HEADER, "no rows"),
         (BODY, "no header"),
         ("1.5,2\n2.5,3\n", "no header"),
-        (TEXT + "31,12", f"line {N + 2}: there are 2 fields.*truncated"),
-        (inserted("1,2,north,,4,5\n"), "line 22: there are 6 fields"),
+        (TEXT + "31,12", f"line {N + 2}: 2 fields where.*truncated"),
+        (inserted("1,2,north,,4,5\n"), "line 22: 6 fields where"),
         (inserted('1,2,"north,,4\n'), "line 22: a quote opens"),
         (inserted("1,2,north,2022-02-30,4\n"), "line 22: column 'seen' holds dates"),
         (inserted('1,"2,5",north,,4\n'), "line 22: column 'income'.*--decimal"),
         (inserted("years,euros,-,-,kg\n", 0), "line 2: column 'age'"),
-        (TEXT + TEXT, f"line {N + 2}: column 'age'"),
+        (TEXT + TEXT, f"line {N + 2}: column 'age'.*repeated header"),
         (TEXT.replace("income", "age"), "more than one column named 'age'"),
         ("x,y\n$1,1\n€2,2\n", r"mixes \$ and €"),
         (FORMS["gzip"][:-40], "truncated"),

@@ -123,7 +123,7 @@ def test_parquet(tmp_path, form, monkeypatch):
         assert list(contents(catalog).items()) == list(CLEAN.items())
 
 
-def test_the_index_of_a_parquet_file_is_set_apart(tmp_path):
+def test_the_nameless_index_of_a_parquet_file_is_set_apart(tmp_path):
     clean_frame().iloc[[3, 1, 2]].to_parquet(tmp_path / "t.parquet")
     with opened(tmp_path / "t.parquet") as catalog:
         assert catalog.kinds["__index_level_0__"] is Kind.ROW_NAMES

@@ -103,10 +103,16 @@ def test_a_square_matrix_from_matlab_or_r_is_transposed(tmp_path):
         assert read(given) == {"x1": [1, 2], "x2": [30, 40], "y": [5, None]}
 
 
-def test_the_named_index_of_a_pandas_frame_is_set_apart(path):
-    clean_frame().set_index("age").to_hdf(path, key="t")
-    with opened(path) as catalog:
-        assert catalog.kinds["age"] is Kind.ROW_NAMES
+@pytest.mark.parametrize("layout", ["fixed", "table"])
+def test_the_index_of_a_pandas_frame_is_a_column_if_it_has_a_name(path, layout):
+    frame = pd.DataFrame({"y": [1, 2]}, index=["a", "b"])
+    frame.to_hdf(path, key="t", format=layout)
+    assert read(path) == {"y": [1, 2]}
+    frame.rename_axis("g").to_hdf(path, key="t", format=layout)
+    assert read(path) == {"g": ["a", "b"], "y": [1, 2]}
+    days = pd.date_range("1970-01-02", periods=2, name="day", tz="Europe/Lisbon")
+    frame.set_index(days).to_hdf(path, key="t", format=layout)
+    assert read(path)["day"] == pytest.approx([23 / 24, 47 / 24])
 
 
 def test_codes_for_missing(path):
@@ -188,6 +194,9 @@ def test_a_bad_column_is_refused_only_if_it_is_read(path, bad, cause):
 
 
 def test_bad_files_are_refused(path):
+    with h5py.File(written(path, {"y": [1, 2]}), "a") as file:
+        file["y"].attrs["scale_factor"] = [1, 2]
+    assert "scale_factor that is not one number" in refusal(path)
     assert "no columns" in refusal(written(path, {}))
     assert "no rows" in refusal(written(path, {"x": [], "y": []}))
     assert "row 2" in refusal(written(path, {"X": np.eye(2), "y": [1, 2], "delta": [1, 2]}))

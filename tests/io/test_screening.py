@@ -9,7 +9,7 @@ import pytest
 import mpi_impute
 from mpi_impute import InputError
 from mpi_impute.data import screening
-from support import simulated
+from support import codes, simulated
 
 N = 3_000
 X, Y, _, _ = simulated("linear", N)
@@ -60,6 +60,12 @@ def test_row_names_are_no_covariate_unless_named(tmp_path):
     }
     named = mpi_impute.estimate_files(tmp_path / "t.csv", "y", covariates=["row_names", "score"])
     assert named.covariates == ["row_names", "score"]
+
+
+def test_measurements_stored_as_text_are_pointed_out():
+    table = {"weight": [f"{70 + 8 * x:.0f} kg" for x in X[:, 0]], "region": USEFUL["region"]}
+    assert codes(mpi_impute.estimate(table, Y)).count("numbers_as_text") == 1
+    assert "numbers_as_text" not in codes(mpi_impute.estimate(table, Y, categorical="weight"))
 
 
 def test_a_named_column_is_never_an_identifier():

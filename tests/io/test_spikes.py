@@ -7,7 +7,7 @@ import pytest
 
 import mpi_impute
 from mpi_impute.inference.spikes import suspect_codes
-from support import simulated
+from support import codes, simulated
 
 RANDOM, N = np.random.default_rng(0), 5_000
 RESPONSES = {
@@ -34,7 +34,7 @@ def test_an_ordinary_response_has_no_suspect(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "codes", "count"),
+    ("name", "suspects", "count"),
     [
         ("normal", [-999], 1),
         ("normal", [-9.99, 1e20], 20),
@@ -48,8 +48,8 @@ def test_an_ordinary_response_has_no_suspect(name):
         ("1 to 5", [8, 9], 40),
     ],
 )
-def test_a_code_is_suspect(name, codes, count):
-    assert suspect_codes(np.append(RESPONSES[name], codes * count).astype(float)) == codes
+def test_a_code_is_suspect(name, suspects, count):
+    assert suspect_codes(np.append(RESPONSES[name], suspects * count).astype(float)) == suspects
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -63,6 +63,20 @@ def test_the_warning_gives_the_flag_that_restores_the_clean_result(code, dtype):
     restored = mpi_impute.estimate(X, coded, missing=code, basis="linear")
     assert restored.estimate == mpi_impute.estimate(X, y, basis="linear").estimate
     assert restored.warnings == []
+
+
+def test_a_row_of_totals_is_pointed_out():
+    X, y, _, _ = simulated("linear", 500)
+    assert "total_row" not in codes(mpi_impute.estimate(X, y))
+    X, y = np.vstack([X, X.sum(axis=0)]), np.append(y, np.nansum(y))
+    assert "total_row" in codes(mpi_impute.estimate(X, y))
+
+
+def test_placeholders_beside_a_flag_that_was_not_named_are_pointed_out():
+    X, y, _, _ = simulated("linear", 500)
+    table, filled = {"x": X[:, 0], "delta": ~np.isnan(y)}, np.nan_to_num(y)
+    assert "unused_flag" in codes(mpi_impute.estimate(table, filled))
+    assert "unused_flag" not in codes(mpi_impute.estimate(table, filled, observed="delta"))
 
 
 def test_a_single_code_is_found_in_a_table_far_larger_than_the_pilot():

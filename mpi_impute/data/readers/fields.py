@@ -86,7 +86,8 @@ class FieldTable:
             raise bad.at(self.where(start + bad.row), column) from None
         except OSError as error:
             raise InputError(
-                f"{self.name}: column {column!r} cannot be read, and may be damaged ({error})"
+                f"{self.name}: column {column!r} cannot be read, and may be damaged "
+                f"({' '.join(str(error).split())})"
             ) from None
 
     def _kind(self, column: str, options: ReadOptions) -> Kind | None:

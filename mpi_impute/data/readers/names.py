@@ -52,7 +52,11 @@ def not_found(name: str, names: Collection[str], table: str) -> InputError:
     folded = {fold(other): other for other in names}
     nearest = difflib.get_close_matches(fold(name), folded, n=1)
     hint = f" (did you mean {folded[nearest[0]]!r}?)" if nearest else ""
-    return InputError(f"{table} has no column {name!r}{hint}; its columns are {listed(names)}")
+    unsplit = len(names) == 1 and any(re.search(r"\W", only) for only in names)
+    advice = "; if that is several run together, give --delimiter" if unsplit else ""
+    return InputError(
+        f"{table} has no column {name!r}{hint}; its columns are {listed(names)}{advice}"
+    )
 
 
 def listed(names: Iterable[str], most: int = 12) -> str:

@@ -34,8 +34,7 @@ class ParquetTable(FieldTable):
         sizes = (metadata.row_group(group).num_rows for group in range(metadata.num_row_groups))
         self._group_starts = list(accumulate(sizes, initial=0))
         self._cursors: dict[str, _Cursor] = {}
-        index = (schema.pandas_metadata or {}).get("index_columns", [])
-        fields = [(column.name, self._field(column, name, index)) for column in schema]
+        fields = [(column.name, self._field(column, name)) for column in schema]
         super().__init__(name, metadata.num_rows, fields, options, self._file.close)
 
     def read(self, columns: Sequence[str], start: int, stop: int) -> dict[str, Column]:
@@ -44,12 +43,11 @@ class ParquetTable(FieldTable):
             for name, column in super().read(columns, start, stop).items()
         }
 
-    def _field(self, column: Any, table: str, index: list[Any]) -> Field:
+    def _field(self, column: Any, table: str) -> Field:
         what = f"{table}: column {column.name!r}"
         field = arrow.field(column.type, partial(self._run, column.name), what)
-        return (
-            replace(field, kind=Kind.ROW_NAMES, plain_text=False) if column.name in index else field
-        )
+        is_index = column.name.startswith("__index_level_")  # pandas' name for one that has none
+        return replace(field, kind=Kind.ROW_NAMES, plain_text=False) if is_index else field
 
     def _run(self, column: str, start: int, stop: int) -> Any:
         group = int(np.searchsorted(self._group_starts, start, side="right")) - 1

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import shlex
 from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
@@ -15,7 +16,9 @@ from mpi_impute.data.readers.names import fold, trim
 from mpi_impute.errors import InputError
 
 # In any letter case. "None" is not among them: it is an ordinary answer to a question.
-MISSING_SPELLINGS = frozenset({"", ".", "na", "n/a", "#n/a", "#na", "<na>", "nan", "-nan", "null"})
+MISSING_SPELLINGS = frozenset(
+    {"", ".", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "#null!", "\\n"}
+)
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.IGNORECASE)
 _EXACT_INTEGERS = 2**53
 _LEAST_SENTINEL = 9e36
@@ -34,13 +37,21 @@ class BadValue(Exception):
 
 
 def stray_word(row: int, word: str, column: str, among: str = "numbers") -> BadValue:
+    if fold(word) == fold(column):
+        return BadValue(row, "has its own name as a value; remove the repeated header")
     word = word if len(word) <= 60 else word[:57] + "..."
     return BadValue(
         row,
         f"holds {among}, but has {word!r} here; correct or remove the row, or give "
-        f"--missing {column + '=' + word!r} if it stands for a missing value, or "
+        f"{missing_flag(column, word)} if it stands for a missing value, or "
         f"--categorical {column!r} if the column's values are levels",
     )
+
+
+def missing_flag(column: str, code: str) -> str:
+    """The words to paste into a shell, or an escaped form where they would not print."""
+    entry = f"{column}={code}"
+    return f"--missing {shlex.quote(entry) if entry.isprintable() else repr(entry)}"
 
 
 def absent_spellings(codes: Iterable[str]) -> frozenset[str]:

@@ -187,7 +187,8 @@ def _read_as_text(data: bytes, dialect: Dialect) -> Any:
         advice = "complete the line or remove it"
     start = dialect.delimiter.join(ragged.cells)[:40]
     raise Malformed(
-        f"there are {len(ragged.cells)} fields where the table has {width} ({start!r}); {advice}",
+        f"{len(ragged.cells)} field{'s' * (len(ragged.cells) > 1)} where the table has {width} "
+        f"({start!r}); {advice}",
         ragged.line,
     )
 

@@ -7,15 +7,15 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, pairwise
 
 from mpi_impute.data.readers import names
 from mpi_impute.data.readers.values import MISSING_SPELLINGS
 from mpi_impute.errors import InputError
 
 SAMPLE_BYTES = 2 << 20
-# Quotes that follow a space after the delimiter are not seen as quotes by a parser.
-PADDED_QUOTES = r'^ +"(.*)" *$'
+# Quotes are not seen as such by a parser after a space, or in the ="007" that is meant for Excel.
+PADDED_QUOTES = r'^(?: +|=)"(.*)" *$'
 _SAMPLE_RECORDS = 200
 _DELIMITERS = "\t;|,"  # on a tie the earlier wins: it is the less likely to be there by chance
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -127,6 +127,12 @@ def _is_word(cell: str) -> bool:
     return names.fold(cell) not in MISSING_SPELLINGS and not _is_figure(cell)
 
 
+def _are_years(cells: list[str]) -> bool:
+    """Whether the cells are the headings of a table with a column for each year."""
+    years = [int(cell) for cell in cells if re.fullmatch(r" *(19|20)\d\d *", cell)]
+    return len(years) == len(cells) > 1 and all(0 < b - a <= 10 for a, b in pairwise(years))
+
+
 def _find_header(sample: list[Record], name: str, delimiter: str) -> tuple[Record, list[str]]:
     """The header is the first record that names every column in use, but perhaps the first."""
     width = _width(sample)
@@ -150,6 +156,8 @@ def _find_header(sample: list[Record], name: str, delimiter: str) -> tuple[Recor
         is_data = figures > words if partial else figures > 0 == words
         if record is sample[0] and is_numbering and record.filled >= max(2, width - 1):
             is_data = False  # pandas' names for columns that have none
+        if record is sample[0] and _are_years([cells[place] for place in numeric]):
+            is_data = False
         if not all(cells[place].strip() for place in used if place or width == 1):
             if not (is_data and 2 * record.filled > len(used) > 3):
                 partial.append((record, cells))

@@ -20,7 +20,7 @@ def _grammar(mark: str, separator: str) -> str:
     gap = rf"(?:{separator}|{_SPACE}|['\x{{2019}}])"
     indian = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if separator == "," else ""
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{gap}\d{{3}})+{indian})"
-    digits = rf"(?:{whole}(?:{mark}\d*)?|{mark}\d+)(?:e(?:\+|{_MINUS})?\d+)?"
+    digits = rf"(?:{whole}(?:{mark}\d*)?|{mark}\d+)(?:e(?:\+|{_MINUS})?\d+|d[-+]\d+)?"
     unit = f"[{UNIT_SIGNS}]"
     amount = rf"(?:{unit}{_SPACE}?{digits}|{digits}(?:{_SPACE}?{unit})?|inf|infinity)"
     signed = rf"(?:\+|{_MINUS})?{amount}|{unit}{_SPACE}?{_MINUS}{digits}"
@@ -48,6 +48,7 @@ def parse(texts: Any, mark: str) -> Floats:
     negative = matching(texts, rf"^[^\d]*(?:{_MINUS}|\()|{_MINUS}$")
     bare = pc.replace_substring_regex(texts, _MINUS, "-")
     bare = pc.replace_substring_regex(bare, rf"[^-+0-9a-zA-Z{mark}]", "")
+    bare = pc.replace_substring_regex(bare, "[dD]", "e")  # Fortran's exponent
     bare = pc.replace_substring(pc.utf8_trim(bare, "-+"), ",", ".")
     sizes = arrow.numbers(bare.cast(pa.float64()))
     values[places] = np.where(negative, -sizes, sizes)

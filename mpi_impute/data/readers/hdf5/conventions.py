@@ -36,6 +36,9 @@ def field(dataset: Any, dtype: np.dtype[Any], fetch: Fetch, what: str) -> Field:
         )
     if dtype.kind not in "fiub":
         return faulty(f"{what} has the type {dtype}, not numbers or text")
+    for name in {"scale_factor", "add_offset"} & set(dataset.attrs):
+        if len(_numbers(dataset.attrs[name], np.dtype(float))) != 1:
+            return faulty(f"{what} has a {name} that is not one number")
     steps = _steps(dataset, dtype)
     to_days = _to_days(attribute(dataset, "units"))
     steps += [to_days] if to_days else []

@@ -82,9 +82,12 @@ def _places_with_data(group: Any, depth: int = 0) -> Iterator[str]:
 def _columns(group: Any, members: dict[str, Any], table: str) -> tuple[int, Fields]:
     stated = {} if group is None else native.stated_columns(group)
     present = {name: member for name, member in members.items() if member is not None}
-    has_matrix = "X" in present and present["X"].ndim == 2 and "y" in present
-    n_rows = _count_rows({"y": present["y"]} if has_matrix else present)
-    headings = _headings(members, n_rows) if has_matrix else []
+    x, y = names.match("X", present) or "X", names.match("y", present) or "y"
+    # MATLAB stores every vector as a matrix, so a lower-case x has to be a wide one.
+    is_matrix = x in present and present[x].ndim == 2 and (x == "X" or 1 not in present[x].shape)
+    has_matrix = is_matrix and y in present
+    n_rows = _count_rows({y: present[y]} if has_matrix else present)
+    headings = _headings(members, present[x].size, n_rows) if has_matrix else []
     if has_matrix and not all(stored in members for stored in stated):
         headings, stated = headings or list(stated.values()), {}
 
@@ -95,9 +98,9 @@ def _columns(group: Any, members: dict[str, Any], table: str) -> tuple[int, Fiel
         if dataset is None:
             fields.append((name, faulty(f"{what} is gone, or links to a file that is")))
         elif dataset.size != 1 or n_rows == 1 or stored in stated:  # a lone number is a setting
-            columns = _split(name, dataset, n_rows, headings if name == "X" else [], what)
+            columns = _split(name, dataset, n_rows, headings if name == x else [], what)
             fields += [(name, native.adapt(dataset, field)) for name, field in columns]
-    return n_rows, _apply_delta(fields) if has_matrix else fields
+    return n_rows, _apply_delta(fields, y) if has_matrix else fields
 
 
 def _count_rows(members: dict[str, Any]) -> int:
@@ -114,13 +117,13 @@ def _is_column_major(dataset: Any) -> bool:
     return "MATLAB_class" in dataset.attrs or "rhdf5-NA.OK" in dataset.attrs
 
 
-def _headings(members: dict[str, Any], n_rows: int) -> list[str]:
+def _headings(members: dict[str, Any], n_cells: int, n_rows: int) -> list[str]:
     """Take out the list of X's column names, if one is stored beside it."""
     for name in _NAME_LISTS:
         dataset = members.get(name)
         if dataset is None or not h5py.check_string_dtype(dataset.dtype):
             continue
-        if dataset.size != n_rows and dataset.size * n_rows == members["X"].size:
+        if dataset.size != n_rows and dataset.size * n_rows == n_cells:
             return [as_text(heading) for heading in members.pop(name)[()].flat]
     return []
 
@@ -190,12 +193,13 @@ def _character_rows(slab: Slab) -> Field:
     return Field(Kind.TEXT, fetch, plain_text=True)
 
 
-def _apply_delta(fields: Fields) -> Fields:
+def _apply_delta(fields: Fields, response: str) -> Fields:
     """Beside X and y, `delta` says which of y's values were observed."""
     by_name = dict(fields)
-    if "delta" not in by_name or "y" not in by_name:
+    marker = names.match("delta", by_name)
+    if marker is None or response not in by_name:
         return fields
-    y, delta = by_name["y"], by_name["delta"]
+    y, delta = by_name[response], by_name[marker]
 
     def fetch(start: int, stop: int) -> Column:
         values, observed = y.fetch(start, stop), delta.fetch(start, stop)
@@ -208,5 +212,5 @@ def _apply_delta(fields: Fields) -> Fields:
             return Labels(np.where(observed == 0, -1, values.codes), values.levels)
         return blank_out(values, observed == 0)
 
-    changed = {"y": replace(y, fetch=fetch), "delta": replace(delta, kind=Kind.MARKER)}
+    changed = {response: replace(y, fetch=fetch), marker: replace(delta, kind=Kind.MARKER)}
     return [(name, changed.get(name, field)) for name, field in fields]

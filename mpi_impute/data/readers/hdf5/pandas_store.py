@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from pickle import UnpicklingError
 from typing import Any
 
 import numpy as np
 
-from mpi_impute.data.columns import Column, Kind
+from mpi_impute.data.columns import Column, Kind, Labels, recode
 from mpi_impute.data.readers import names
 from mpi_impute.data.readers.fields import Field, faulty
 from mpi_impute.data.readers.hdf5 import conventions, pickles
 from mpi_impute.data.readers.hdf5.storage import Slab, attribute, obstacle, open_member
 from mpi_impute.data.readers.objects import object_field
-from mpi_impute.data.readers.values import as_text, days, labels_of, spell
+from mpi_impute.data.readers.values import as_text, blank_out, days, labels_of, spell
 from mpi_impute.errors import InputError
 
 Fields = list[tuple[str, Field]]
@@ -50,11 +52,38 @@ def _fixed(group: Any, table: str) -> tuple[int, Fields]:
         fields += zip(items, _block(values, items, table), strict=True)
     places = {name: place for place, name in enumerate(order)}
     fields.sort(key=lambda pair: places[pair[0]])
-    title = attribute(index, "name", _NONE)
-    if index.name.endswith("axis1") and isinstance(title, str) and title not in (_NONE, *order):
-        stored = _stored_field(Slab(index), None, 0, attribute(index, "kind"), table)
-        fields.insert(0, (title, replace(stored, kind=Kind.ROW_NAMES, plain_text=False)))
-    return len(index), fields
+    named = [pair for pair in _fixed_index(group, table) if _is_new_name(pair[0], order)]
+    return len(index), named + fields
+
+
+def _is_new_name(title: Any, columns: list[str]) -> bool:
+    """An index is a column if it has a name, as it is in the frame's CSV file."""
+    return isinstance(title, str) and title not in (_NONE, *columns)
+
+
+def _fixed_index(group: Any, table: str) -> Iterator[tuple[Any, Field]]:
+    def stored(dataset: Any) -> tuple[Any, Field]:
+        title, declared = attribute(dataset, "name"), attribute(dataset, "kind")
+        what = f"{table}: column {title!r}"
+        if (reason := obstacle(dataset)) is not None:
+            return title, faulty(f"{what} {reason}")
+        if dataset.dtype.kind == "O":
+            return title, _block(dataset, [title], table)[0]
+        return title, _stored_field(Slab(dataset), None, 0, declared, what)
+
+    if "axis1" in group:
+        yield stored(group["axis1"])
+    for level in range(attribute(group, "axis1_nlevels", 0)):
+        title, values = stored(levels := group[f"axis1_level{level}"])
+        codes = group[f"axis1_label{level}"]
+        yield title, replace(values, fetch=partial(_looked_up, values, len(levels), codes))
+
+
+def _looked_up(levels: Field, n_levels: int, codes: Any, start: int, stop: int) -> Column:
+    values, places = levels.fetch(0, n_levels), codes[start:stop]
+    if isinstance(values, Labels):
+        return Labels(recode(places, values.codes), values.levels)
+    return blank_out(values[places], places < 0)
 
 
 def _block(values: Any, items: list[str], table: str) -> list[Field]:
@@ -101,9 +130,11 @@ def _table(group: Any, table: str) -> tuple[int, Fields]:
                 fields[item] = _stored_field(slab, member, place, declared, what)
     order = pickles.load(group.attrs["non_index_axes"])[0][1]
     names.check_width(len(order), table)
-    if attribute(group, "table_type") == "appendable_multiframe":
-        for level in pickles.load(group.attrs["levels"]):
-            fields[level] = replace(fields[level], kind=Kind.ROW_NAMES, plain_text=False)
+    title = pickles.outline(group.attrs["info"]).get("index", {}).get("index_name")
+    if _is_new_name(title, order):
+        declared = attribute(dataset, "index_kind")
+        fields[title] = _stored_field(slab, "index", 0, declared, f"{table}: column {title!r}")
+        order = [title, *order]
     return len(dataset), [(str(item), fields[item]) for item in order]
 
 

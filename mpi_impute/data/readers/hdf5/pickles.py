@@ -21,6 +21,9 @@ class _Inert:
     def __setstate__(self, state: Any) -> None:
         self.state = state
 
+    def __call__(self, *arguments: Any) -> _Inert:
+        return self
+
 
 def _scalar(dtype: _Inert, data: bytes) -> Any:
     code = str(dtype.arguments[0])
@@ -52,10 +55,20 @@ class _PlainUnpickler(pickle.Unpickler):
         return _ALLOWED[key]
 
 
-def load(data: bytes) -> Any:
+class _OutlineUnpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        return _Inert
+
+
+def outline(data: bytes) -> Any:
+    """Plain values, with a stand-in for every other object, such as a time zone."""
+    return load(data, _OutlineUnpickler)
+
+
+def load(data: bytes, unpickler: type[pickle.Unpickler] = _PlainUnpickler) -> Any:
     """Plain values, and arrays of them. Raises UnpicklingError for anything else."""
     try:
-        value = _PlainUnpickler(io.BytesIO(data), encoding="utf-8").load()
+        value = unpickler(io.BytesIO(data), encoding="utf-8").load()
         if not isinstance(value, _Inert):
             return value
         _, shape, _, _, items = value.state
