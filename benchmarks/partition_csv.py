@@ -27,7 +27,31 @@ class Cost(NamedTuple):
     megabytes: float
 
 
-def write_csv(path: Path, megabytes: int, digits: int) -> None:
+class Comparison(NamedTuple):
+    file_megabytes: float
+    pyarrow: Cost
+    partition: Cost
+
+    @property
+    def ratio(self) -> float:
+        return self.partition.seconds / self.pyarrow.seconds
+
+    @property
+    def meets_targets(self) -> bool:
+        return self.ratio <= MOST_RATIO and self.partition.megabytes < MOST_MEGABYTES
+
+    def __str__(self) -> str:
+        theirs, ours = self.pyarrow, self.partition
+        return (
+            f"Partitioning {self.file_megabytes:,.0f} MB of CSV\n"
+            f"  PyArrow, streaming   {theirs.seconds:6.2f} s  ({theirs.cpu_seconds:.2f} s of CPU)\n"
+            f"  mpi-impute partition {ours.seconds:6.2f} s  ({ours.cpu_seconds:.2f} s of CPU)\n"
+            f"  time ratio           {self.ratio:6.2f}    target: at most {MOST_RATIO:g}\n"
+            f"  peak memory          {ours.megabytes:6.0f} MB target: under {MOST_MEGABYTES} MB"
+        )
+
+
+def write_csv(path: Path, megabytes: int, digits: int, text_ids: bool) -> None:
     """A survey-like table: identifiers, counts, measurements, levels, a response with gaps."""
     import numpy as np
     import pyarrow as pa
@@ -38,6 +62,8 @@ def write_csv(path: Path, megabytes: int, digits: int) -> None:
     with path.open("wb") as file:
         while file.tell() < megabytes * 10**6:
             columns = {"id": np.arange(first, first + rows), "age": random.integers(18, 90, rows)}
+            if text_ids:
+                columns["id"] = np.char.add("P-", columns["id"].astype(str))
             columns |= {f"x{k}": random.normal(size=rows).round(digits) for k in range(1, 11)}
             columns["region"] = regions.take(random.integers(len(regions), size=rows))
             response = random.normal(size=rows).round(digits)
@@ -59,38 +85,39 @@ def measure(*arguments: object) -> Cost:
     return Cost(seconds, usage.ru_utime + usage.ru_stime, peak_bytes / 1e6)
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--megabytes", type=int, default=1000, help="the size of the file")
-    parser.add_argument("--digits", type=int, default=6, help="decimal places in the file")
-    parser.add_argument("--repeats", type=int, default=3)
-    options = parser.parse_args()
-
+def compare(
+    megabytes: int = 1000, repeats: int = 3, digits: int = 6, text_ids: bool = False
+) -> Comparison:
+    """Write the file to the temporary folder, and time both programs on it."""
     streaming, partitioning = [], []
     with tempfile.TemporaryDirectory() as folder:
         table, out = Path(folder, "table.csv"), Path(folder, "parts")
         # Written elsewhere, since a child's peak memory starts from its parent's.
         writer = multiprocessing.Process(
-            target=write_csv, args=(table, options.megabytes, options.digits)
+            target=write_csv, args=(table, megabytes, digits, text_ids)
         )
         writer.start()
         writer.join()
-        print(f"{table.stat().st_size / 1e6:,.0f} MB of CSV, 14 columns")
-        for _ in range(options.repeats):
+        for _ in range(repeats):
             streaming.append(measure("-c", STREAM, table))
             partitioning.append(
                 measure("-m", "mpi_impute", "partition", table, "--out", out, "--quiet")
             )
             shutil.rmtree(out)
+        peak = max(cost.megabytes for cost in partitioning)
+        ours = min(partitioning)._replace(megabytes=peak)
+        return Comparison(table.stat().st_size / 1e6, min(streaming), ours)
 
-    theirs, ours = min(streaming), min(partitioning)
-    for label, cost in (("PyArrow, streaming", theirs), ("mpi-impute partition", ours)):
-        print(f"{label:<22}{cost.seconds:6.2f} s, {cost.cpu_seconds:6.2f} s of CPU")
-    ratio, peak = ours.seconds / theirs.seconds, max(cost.megabytes for cost in partitioning)
-    print(f"time ratio   {ratio:5.2f}     target: at most {MOST_RATIO:g}")
-    print(f"CPU ratio    {ours.cpu_seconds / theirs.cpu_seconds:5.2f}")
-    print(f"peak memory  {peak:5.0f} MB  target: under {MOST_MEGABYTES} MB")
-    return int(ratio > MOST_RATIO or peak >= MOST_MEGABYTES)
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--megabytes", type=int, default=1000, help="the size of the file")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--digits", type=int, default=6, help="decimal places in the file")
+    parser.add_argument("--text-ids", action="store_true", help="identifiers such as P-17")
+    comparison = compare(**vars(parser.parse_args()))
+    print(comparison)
+    return 0 if comparison.meets_targets else 1
 
 
 if __name__ == "__main__":

@@ -63,8 +63,9 @@ def run(arguments: argparse.Namespace, team: Team) -> None:
 
     with threads_of(arguments):
         if parts is not None:
-            overwrite = arguments.overwrite
-            writers.write_partitions(out, team, n_rows, parts, kinds, draw, overwrite, ordered_map)
+            writers.write_partitions(
+                out, team, n_rows, parts, kinds, draw, arguments.overwrite, mapper=ordered_map
+            )
         elif team.is_root:
             writers.write_table(out, blocks(), n_rows)
     if team.is_root:

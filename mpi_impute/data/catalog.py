@@ -62,6 +62,12 @@ class Catalog:
     def close(self) -> None:
         self._shelf.close()
 
+    @property
+    def line_bytes(self) -> int:
+        """The mean length of a line in the wordiest CSV file, or 0 if there is none."""
+        texts = [part for part in self._parts if part.survey and part.n_rows]
+        return max((part.survey.byte_edges[-1] // part.n_rows for part in texts), default=0)
+
     def resolve(self, name: str) -> str:
         """The column that the user means by `name`."""
         column = names.match(name, self.kinds)

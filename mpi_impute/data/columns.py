@@ -84,12 +84,14 @@ def concatenate(pieces: Sequence[Column]) -> Column:
     if not labelled:
         numbers: list[Any] = list(pieces)
         return np.concatenate(numbers)
-    known: dict[str, int] = {}
-    codes = []
-    for piece in labelled:
-        places = [known.setdefault(level, len(known)) for level in piece.levels]
-        codes.append(recode(piece.codes, places))
-    return Labels(np.concatenate(codes), list(known))
+    stacked = [level for piece in labelled for level in piece.levels]
+    places = np.arange(len(stacked))
+    if len(set(stacked)) < len(stacked):  # which spares identifiers the slow part
+        known: dict[str, int] = {}
+        places = np.array([known.setdefault(level, len(known)) for level in stacked])
+        stacked = list(known)
+    each = np.split(places, np.cumsum([len(piece.levels) for piece in labelled[:-1]]))
+    return Labels(np.concatenate([*map(recode, (p.codes for p in labelled), each)]), stacked)
 
 
 def recode(codes: Ints, places: Sequence[int] | Ints) -> Ints:

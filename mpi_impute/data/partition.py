@@ -54,14 +54,20 @@ def partition(
             block = catalog.read(list(kinds), rows.start, rows.stop)
             return block | {name: as_labels(block[name]) for name in categorical}
 
+        def write(writers: Team, source: Read) -> None:
+            write_partitions(
+                out, writers, n_rows, parts, kinds, source, overwrite, text_bytes=catalog.line_bytes
+            )
+
         if catalog.pinned is None:
             catalog.focus(Shards(n_rows, parts).rows(share_of(parts, range(team.size), team.rank)))
-            write_partitions(out, team, n_rows, parts, kinds, read, overwrite)
+            write(team, read)
         else:
             # Only its own rank can read a file, so the rows travel to the root, which writes.
-            arriving = team.relay(map(read, block_ranges(catalog.pinned[team.rank], len(kinds))))
+            runs = block_ranges(catalog.pinned[team.rank], len(kinds), catalog.line_bytes)
+            arriving = team.relay(map(read, runs))
             if team.is_root:
-                write_partitions(out, Team(), n_rows, parts, kinds, _in_order(arriving), overwrite)
+                write(Team(), _in_order(arriving))
             for _ in arriving:
                 pass
         return Partitioned(n_rows, len(kinds), parts, catalog.notices)

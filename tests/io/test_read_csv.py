@@ -1,6 +1,7 @@
 """CSV files as people save them give the clean table, or a message that names the cause."""
 
 import re
+from datetime import datetime, timedelta
 
 import numpy as np
 import pytest
@@ -64,6 +65,22 @@ def test_what_pandas_writes(path):
 def test_years_may_be_the_names_of_columns(path):
     saved(path, "place,2019,2020\na,1.5,2\nb,3,\nc,2,1\n")
     assert read(path) == {"place": ["a", "b", "c"], "2019": [1.5, 3, 2], "2020": [2, None, 1]}
+
+
+def test_times_in_iso_form_equal_the_same_times_in_another(path):
+    times = [datetime(2020, 1, 13) + row * timedelta(seconds=3_701) for row in range(100)]
+    days = [(time - datetime(1970, 1, 1)) / timedelta(1) for time in times]
+    found = [
+        read(saved(path, "t,y\n" + "".join(f"{time:{form}},1\n" for time in times)))["t"]
+        for form in ("%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%SZ", "%d/%m/%Y %H:%M:%S")
+    ]
+    assert found[0] == found[1] == found[2] == pytest.approx(days, abs=1e-9)
+
+
+def test_a_run_of_dates_among_numbers_or_text_is_not_taken_for_days(path):
+    dates = "t,y\n" + "2020-01-01,1\n" * 60
+    assert "line 2: column 't' holds numbers" in refusal(saved(path, dates + "5,1\n" * 200))
+    assert read(saved(path, dates + "soon,1\n" * 200))["t"] == ["2020-01-01"] * 60 + ["soon"] * 200
 
 
 def test_names_match_whatever_their_case(path):

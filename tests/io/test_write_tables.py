@@ -156,6 +156,12 @@ def test_partitions_keep_kinds_and_take_codes_and_categories(tmp_path):
         assert contents(catalog) == {**CLEAN, "age": ages, "row_names": list(range(1, N + 1))}
 
 
+def test_an_identifier_with_more_levels_than_are_remembered_survives(tmp_path):
+    ids = [f"P-{row:x}" for row in range(250_000)]
+    split(saved(tmp_path / "t.csv", "id,y\n" + ",1\n".join([*ids, ""])), tmp_path / "parts")
+    assert read(tmp_path / "parts", step=99_999)["id"] == ids
+
+
 WORDS = st.text("abAB /%._,;\"'é北\n", min_size=1, max_size=5).filter(
     lambda word: word == word.strip() != "."
 )

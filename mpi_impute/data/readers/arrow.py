@@ -44,11 +44,13 @@ def field(datatype: Any, fetch: Callable[[int, int], Any], what: str) -> Field:
 
 
 def numbers(array: Any) -> NDArray[Any]:
-    """A view of an array of numbers, or a copy with NaN if it has nulls.
+    """A view of an array of numbers or times, or a copy with NaN or NaT if it has nulls.
 
     Arrow's own `to_numpy` would import pandas, which takes longer than reading a small file.
     """
     values = raw_values(array)
+    if pa.types.is_timestamp(array.type):
+        values = values.view(f"M8[{array.type.unit}]")
     return blank_out(values, ~_valid(array)) if array.null_count else values
 
 

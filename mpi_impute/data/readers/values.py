@@ -100,14 +100,30 @@ def compact(codes: Ints, n_levels: int) -> tuple[Ints, Ints]:
 def tidy_labels(labels: Labels, absent: Collection[str]) -> Labels:
     """Keep the levels that occur, trimmed and distinct; those in `absent` become missing."""
     codes, used = compact(labels.codes, len(labels.levels))
+    levels = labels.levels
+    if len(used) < len(levels):
+        levels = [levels[code] for code in used.tolist()]
+    if _are_tidy(levels, absent):
+        return Labels(codes.astype(np.int32, copy=False), levels)
     known: dict[str, int] = {}
     places = [
         -1 if level.casefold() in absent else known.setdefault(level, len(known))
-        for level in (trim(labels.levels[code]) for code in used.tolist())
+        for level in map(trim, levels)
     ]
     if len(known) < len(used):
         codes = recode(codes, places)
     return Labels(codes.astype(np.int32, copy=False), list(known))
+
+
+def _are_tidy(levels: Sequence[str], absent: Collection[str]) -> bool:
+    """A quick test of all at once, since an identifier has as many levels as rows."""
+    text = "|".join(["", *levels, ""]).lower()
+    return (
+        text.isascii()
+        and text.isprintable()
+        and not any(mark in text for mark in ("| ", " |", *(f"|{word}|" for word in absent)))
+        and len(set(levels)) == len(levels)
+    )
 
 
 def numbers_from_labels(labels: Labels, column: str) -> Floats | Ints:
@@ -152,7 +168,8 @@ def tidy_numbers(numbers: NDArray[Any], codes: Sequence[str]) -> Floats | Ints:
 
 
 def blank_out(numbers: NDArray[Any], missing: Mask) -> NDArray[Any]:
-    return np.where(missing, np.nan, numbers) if missing.any() else numbers
+    blank: Any = np.array("NaT", numbers.dtype) if numbers.dtype.kind == "M" else np.nan
+    return np.where(missing, blank, numbers) if missing.any() else numbers
 
 
 def without_sentinels(numbers: NDArray[Any]) -> NDArray[Any]:

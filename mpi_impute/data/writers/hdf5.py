@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -94,13 +95,18 @@ class _ColumnWriter:
         )
 
     def _codes(self, labels: Labels) -> Any:
-        if len(self._known) > REMEMBERED_LEVELS:
-            self._known.clear()
+        first = len(self._levels)
+        if max(first, len(labels.levels)) > REMEMBERED_LEVELS:
+            self._store(labels.levels)
+            return recode(labels.codes, np.arange(first, len(self._levels)))
         new = [level for level in dict.fromkeys(labels.levels) if level not in self._known]
-        if new:
-            first = len(self._levels)
-            self._known.update(zip(new, range(first, first + len(new)), strict=True))
-            self._levels.resize((first + len(new),))
-            # An HDF5 string ends at a NUL.
-            self._levels[first:] = [level.replace("\0", "\ufffd") for level in new]
+        self._known.update(zip(new, count(first)))
+        self._store(new)
         return recode(labels.codes, [self._known[level] for level in labels.levels])
+
+    def _store(self, levels: Sequence[str]) -> None:
+        if "\0" in "".join(levels):  # at which an HDF5 string would end
+            levels = [level.replace("\0", "\ufffd") for level in levels]
+        if levels:
+            self._levels.resize((len(self._levels) + len(levels),))
+            self._levels[-len(levels) :] = np.array(levels, dtype=self._levels.dtype)

@@ -17,7 +17,7 @@ from mpi_impute.parallel.team import Team
 Read = Callable[[range], Mapping[str, Column]]
 
 MAX_PARTS = 100_000
-_BLOCK_VALUES = 1 << 21
+_BLOCK_BYTES = 16 << 20
 _BLOCK_ROWS = 1 << 17
 
 
@@ -29,6 +29,8 @@ def write_partitions(
     kinds: Mapping[str, Kind],
     read: Read,
     overwrite: bool,
+    *,
+    text_bytes: int = 0,
     mapper: Callable[[Read, Iterable[range]], Iterable[Mapping[str, Column]]] = map,
 ) -> None:
     """Write rows 0 to `n_rows`, as `read` gives them, to `parts` files in `out`. Collective.
@@ -47,7 +49,7 @@ def write_partitions(
         with progress.task("writing", len(partitions.rows(mine))) as advance:
 
             def blocks(rows: range) -> Iterator[Mapping[str, Column]]:
-                runs = block_ranges(rows, len(kinds))
+                runs = block_ranges(rows, len(kinds), text_bytes)
                 for run, block in zip(runs, mapper(read, runs), strict=True):
                     yield block
                     advance(len(run))
@@ -66,9 +68,9 @@ def check_parts(parts: int, n_rows: int) -> None:
         raise InputError(f"--parts must be from 1 to {most:,} for {n_rows:,} rows, not {parts}")
 
 
-def block_ranges(rows: range, n_columns: int) -> list[range]:
-    """The rows in runs that are small enough to hold."""
-    step = min(_BLOCK_VALUES // n_columns, _BLOCK_ROWS)
+def block_ranges(rows: range, n_columns: int, text_bytes: int = 0) -> list[range]:
+    """The rows in runs that are small enough to hold, with `text_bytes` of text in each row."""
+    step = max(1, min(_BLOCK_BYTES // max(8 * n_columns, text_bytes), _BLOCK_ROWS))
     return [rows[at : at + step] for at in range(0, len(rows), step)]
 
 

@@ -195,9 +195,11 @@ def _read_as_text(data: bytes, dialect: Dialect) -> Any:
 
 def _column(column: Any) -> Any:
     if column.type != TEXT:
-        return np.concatenate([arrow.numbers(chunk) for chunk in column.chunks] or [np.empty(0)])
+        return arrow.numbers(pa.concat_arrays(column.chunks)) if column.chunks else np.empty(0)
     encoded = column.combine_chunks()
-    levels = pc.replace_substring_regex(encoded.dictionary, PADDED_QUOTES, r"\1")
+    levels = encoded.dictionary
+    if pc.any(pc.match_substring(levels, '"')).as_py():
+        levels = pc.replace_substring_regex(levels, PADDED_QUOTES, r"\1")
     return Words(arrow.raw_values(encoded.indices), pc.utf8_trim(levels, _PADDING))
 
 

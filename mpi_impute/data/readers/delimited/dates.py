@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from mpi_impute.arrays import Floats, Ints, Mask
 from mpi_impute.data.readers import arrow
@@ -40,6 +42,21 @@ FIRST_SHORT_YEAR = 1969  # POSIX's rule for years of two digits
 
 def look_like_dates(texts: Any) -> Mask:
     return matching(texts, _ANY_FORM)
+
+
+def cast_iso(texts: Any) -> Any:
+    """The texts as an Arrow array of times if all are in ISO form, and otherwise None."""
+    for zone in None, "UTC":
+        with suppress(pa.ArrowInvalid):
+            texts[:1].cast(pa.timestamp("us", zone))  # failing on all of them is slow
+            return texts.cast(pa.timestamp("us", zone))
+    return None
+
+
+def from_times(times: NDArray[Any]) -> Floats:
+    """Days since 1970, rounded just as `parse` rounds them."""
+    days = times.astype("M8[D]")
+    return days.view(np.int64) + (times - days) / np.timedelta64(1, "s") / 86_400
 
 
 def clues(texts: Any) -> set[str]:

@@ -29,6 +29,7 @@ from mpi_impute.errors import InputError
 
 # Western languages do not run accented letters together; other scripts, misread, are all such.
 _OTHER_SCRIPT = r"[^\x00-\x7f]{3}|^[^\x00-\x7f]{2}$"
+_FIGURES = Kind.NUMBER, Kind.DATE
 
 
 class DelimitedTable:
@@ -89,7 +90,7 @@ class DelimitedTable:
 
     def _parse(self, chunk: int) -> list[Any]:
         survey = self._survey
-        types = [t.next_type if t.kind is Kind.NUMBER else chunks.TEXT for t in survey.tallies]
+        types = [t.next_type if t.kind in _FIGURES else chunks.TEXT for t in survey.tallies]
         try:
             columns, _ = chunks.split(self._text(chunk), survey.dialect, types, survey.mark)
         except chunks.Malformed:
@@ -102,10 +103,13 @@ class DelimitedTable:
         """Numbers, or Words for a column of text."""
         tally = self._survey.tallies[self._survey.places[name]]
         if not isinstance(column, Words):
-            if tally.kind is Kind.DATE and not np.isnan(column).all():
+            are_times, is_date = column.dtype.kind == "M", tally.kind is Kind.DATE
+            if are_times != is_date and not np.isnan(column).all():
                 row = int(np.isnan(column).argmin())
-                raise stray_word(row, f"{column[row]:.15g}", name, "dates")
-            return self._without_codes(column, tally)
+                raise stray_word(row, str(column[row]), name, "dates" if is_date else "numbers")
+            if not are_times:
+                return self._without_codes(column, tally)
+            return dates.from_times(column)
         if tally.kind is Kind.TEXT:
             if self._survey.encoding_guessed:
                 advice = "it is not UTF-8 or Windows-1252: give --encoding, such as cp1251 or gbk"

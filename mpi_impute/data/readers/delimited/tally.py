@@ -9,7 +9,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from mpi_impute.arrays import Mask
 from mpi_impute.data.columns import Kind
@@ -22,7 +21,7 @@ from mpi_impute.data.readers.values import blank_out
 # often those words ("refused", "?") occur.
 _FEW_WORDS = 5
 _MANY_NUMBERS = 20
-_LEVELS_FOR_MARK = 4096
+_LEVELS_LOOKED_AT = 4096
 
 
 @dataclass(slots=True)
@@ -61,7 +60,8 @@ class Tally:
         if isinstance(column, Words):
             self._add_words(column)
             return column
-        self.counts["numbers"] += len(column) - int(np.count_nonzero(np.isnan(column)))
+        sort = "dates" if column.dtype.kind == "M" else "numbers"
+        self.counts[sort] += len(column) - int(np.count_nonzero(np.isnan(column)))
         if self.variety <= _MANY_NUMBERS:
             self.variety = max(self.variety, len(np.unique(column[:1024])))
         return column
@@ -70,20 +70,27 @@ class Tally:
         return ~numbers.matching(levels, f"(?i)^(?:{'|'.join(map(_literal, self.absent))})$")
 
     def plain(self, words: Any, mark: str | None) -> Any:
-        """The column as numbers, if it may hold numbers and all of them are plainly written."""
+        """The column as numbers or times, if it may hold them and all are plainly written."""
         if not isinstance(words, Words) or self.kind is Kind.TEXT:
             return words
         present = self.present(words.levels)
-        cast = numbers.cast_plain(arrow.take(words.levels, np.flatnonzero(present)), mark)
+        texts = arrow.take(words.levels, np.flatnonzero(present))
+        cast = numbers.cast_plain(texts, mark)
+        cast = dates.cast_iso(texts) if cast is None else cast
         self.next_type = TEXT if cast is None else cast.type
         if cast is None:
             return words
-        values = np.zeros(len(present), dtype=np.int64 if cast.type == pa.int64() else np.float64)
-        values[present] = arrow.numbers(cast)
+        found = arrow.numbers(cast)
+        values = np.zeros(len(present), dtype=found.dtype)
+        values[present] = found
         return blank_out(values[words.codes], ~present[words.codes])
 
     def _add_words(self, words: Words) -> None:
         levels, counts = words.levels, words.counts()
+        if self.kind is Kind.TEXT and min(len(levels), self.counts["words"]) > _LEVELS_LOOKED_AT:
+            # Identifiers, most likely: a sample of them casts the chunk's vote.
+            sample = np.arange(0, len(levels), step := len(levels) // _LEVELS_LOOKED_AT)
+            levels, counts = arrow.take(levels, sample), step * counts[sample]
         present = self.present(levels) & (counts > 0)
         is_number = present & (numbers.readable(levels, ".") | numbers.readable(levels, ","))
         is_date = present & dates.look_like_dates(levels)
@@ -110,8 +117,8 @@ def decimal_mark(columns: Sequence[Any], tallies: Sequence[Tally]) -> str | None
     votes = Counter[str]()
     for column, tally in zip(columns, tallies, strict=True):
         if isinstance(column, Words) and not tally.categorical and tally.kind is not Kind.TEXT:
-            levels = column.levels[:_LEVELS_FOR_MARK]
-            counts = column.counts()[:_LEVELS_FOR_MARK] * tally.present(levels)
+            levels = column.levels[:_LEVELS_LOOKED_AT]
+            counts = column.counts()[:_LEVELS_LOOKED_AT] * tally.present(levels)
             point, comma = numbers.readable(levels, "."), numbers.readable(levels, ",")
             if 2 * counts[point | comma].sum() >= counts.sum():
                 votes["."] += int(counts[point & ~comma].sum())
