@@ -5,6 +5,7 @@ import pytest
 
 import mpi_impute
 from mpi_impute.data.designs import DESIGNS
+from mpi_impute.parallel.threads import using_threads
 from mpi_impute.study import simulations
 from mpi_impute.study.estimators import sieve
 from mpi_impute.study.estimators.clock import Clock
@@ -13,6 +14,12 @@ from mpi_impute.study.settings import Settings
 
 SETTINGS = Settings(rows=3_001, shards=(3, 7), tuning_shards=3)  # no sharding is even
 SEED = 11
+
+
+@pytest.fixture(autouse=True)
+def one_thread():
+    with using_threads(1):  # as in a study
+        yield
 
 
 def alone(record, method, rows=SETTINGS.rows, **options):
