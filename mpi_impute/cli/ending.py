@@ -1,7 +1,8 @@
-"""Every way in which a run ends badly: one message, no half-written file, no rank left waiting."""
+"""How a run ends, however badly: one message at most, no half-written file, no rank left waiting."""
 
 from __future__ import annotations
 
+import gc
 import os
 import signal
 import sys
@@ -27,12 +28,20 @@ _ABORT_SECONDS = 3
 _ending = threading.RLock()  # held by the thread that ends the process
 
 
+def finish(status: int) -> NoReturn:
+    """End in good order. Collective."""
+    leave_world()
+    gc.freeze()  # or the interpreter would search Numba's objects for garbage as it exits
+    sys.exit(status)  # not os._exit: MPICH takes leave of its launcher in an exit handler
+
+
 def fail(failure: Failure, size: int, speaks: bool) -> NoReturn:
     """End after an error that all ranks have agreed on. Collective."""
     _begin(describe(failure, size) if speaks else None)
-    leave_world()
-    # Tearing the interpreter down would only add noise, such as HDF5's about a full disk.
-    os._exit(_status(failure.error))
+    with suppress(OSError):
+        sys.stdout.flush()
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or Python would fail on a broken one again
+    finish(_status(failure.error))
 
 
 def give_up(failure: Failure) -> NoReturn:
@@ -108,16 +117,16 @@ def _abort(message: str | None, status: int) -> NoReturn:
 
 
 def _begin(message: str | None) -> None:
-    """Tidy up and speak. Any other thread that comes here stays until the process ends."""
+    """Speak and tidy up. Any other thread that comes here stays until the process ends."""
     _ending.acquire()
     with suppress(ValueError):  # only the main thread may, and only it can be interrupted
         for number in _SIGNALS:
             signal.signal(number, lambda number, frame: None)
+    if message is not None:
+        say_last(f"mpi-impute: error: {message}")
     # If it is not loaded, nothing has been written; and this is no time to import.
     outputs = sys.modules.get("mpi_impute.data.writers.outputs")
     getattr(outputs, "remove_unfinished", lambda: None)()
-    if message is not None:
-        say_last(f"mpi-impute: error: {message}")
 
 
 def _status(error: BaseException) -> int:

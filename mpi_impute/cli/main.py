@@ -79,9 +79,7 @@ def main() -> NoReturn:
             _run(arguments, team)
     except (Exception, SystemExit, KeyboardInterrupt) as error:
         ending.fail(team.origin(error), team.size, speaks=team.is_root)
-    launch.leave_world()
-    gc.freeze()  # or the interpreter would search Numba's objects for garbage as it exits
-    sys.exit(0)
+    ending.finish(0)
 
 
 def _parse(words: Sequence[str]) -> argparse.Namespace | InputError:
