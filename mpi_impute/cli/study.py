@@ -6,7 +6,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mpi_impute.cli.display import announce_compiling, say
+from mpi_impute.cli.display import say
 from mpi_impute.errors import InputError
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ def run(arguments: argparse.Namespace, team: Team) -> None:
     from mpi_impute.study.reports.report import can_draw
     from mpi_impute.study.settings import MOST_REPLICATES, Settings
 
-    Options(seed=arguments.seed, threads=arguments.threads).checked()
+    Options(seed=arguments.seed).checked()
     replicates = arguments.replicates
     if replicates is None:
         replicates = _QUICK_REPLICATES if arguments.quick else published.REPLICATES
@@ -62,8 +62,6 @@ def run(arguments: argparse.Namespace, team: Team) -> None:
         check_output(arguments.out, overwrite=True, folder=True)
         if not can_draw():
             say("warning: no plots without Matplotlib; install mpi-impute[plot] and run this again")
-        if not arguments.quiet:
-            announce_compiling()
 
     settings = Settings.quick(arguments.seed) if arguments.quick else Settings(arguments.seed)
     threads = arguments.threads or default_threads(under_launcher())
