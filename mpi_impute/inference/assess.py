@@ -116,9 +116,10 @@ def _collinearity(table: Table, fit: Fit, balance: list[Balance]) -> list[Notice
         return []
     kept = set(fit.kept.tolist())
     has_term: dict[int, bool] = {}
-    for k, (parent, atom) in enumerate(fit.model.basis.terms):
+    for k in range(1, len(fit.model.basis)):
+        atom, *others = fit.model.basis.factors(k)
         is_own = atom == Atom(atom.feature) or atom.high - atom.low == 1.0
-        if k and not parent and is_own and atom.feature < len(table.inputs):
+        if not others and is_own and atom.feature < len(table.inputs):
             has_term[atom.feature] = has_term.get(atom.feature, False) or k in kept
     notices = []
     for j in (j for j, is_kept in has_term.items() if not is_kept):

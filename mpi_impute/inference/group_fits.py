@@ -23,7 +23,6 @@ from mpi_impute.methods.bases.basis import Basis, Model
 _CONSTANT, _FITTED, _WEIGHTS, _FIRST_TERM = range(4)
 _MOST_TERMS = 48
 _GRAM_CELLS = 2**21  # of all the groups' matrices together
-_OBSERVED_PER_TERM = 15
 _NEW_ENOUGH = 1e-7  # the share of a term's sum of squares that earlier terms must leave
 _SUPPORT = 0.05  # the share of its spread over all of a group's rows that the observed must show
 
@@ -94,7 +93,9 @@ def _solve(triangles: Floats, squares: Floats) -> tuple[Floats, Floats]:
     observed, missing = np.split(triangles + np.tril(triangles, -1).swapaxes(1, 2), 2)
     gram, unseen = observed[:, :-1, :-1], missing[:, :-1, :-1]
     effective = gram[:, 0, 0] ** 2 / np.where(squares > 0, squares, np.inf)
-    whiteners = _whiteners(gram, gram + unseen, 1 + (effective + 1e-6) // _OBSERVED_PER_TERM)
+    # 3 terms for 9 observed rows, and 13 for 100. Leave-one-out errors pay for what they cost.
+    budget = np.maximum(np.floor(1.5 * np.sqrt(effective + 1e-6) - 1.5), 1)
+    whiteners = _whiteners(gram, gram + unseen, budget)
 
     start = np.zeros((2, *gram.shape[:2]))
     start[0, :, _FITTED] = 1.0
