@@ -133,7 +133,7 @@ def _boxes(axes: Any, shown: Sequence[Cell], truth: float) -> None:
             return f"L = {cell[0].shards}"
         covered = coverage(cell, truth)
         name = r.name_of(cell[0].method).replace(" ", "\n")
-        return name if covered is None else f"{name}\n{covered:.1%} cover"
+        return name if covered is None else f"{name}\ncovers {covered:.1%}"
 
     drawn = axes.boxplot(
         [estimates(cell) for cell in shown],

@@ -19,7 +19,9 @@ _PAPER_DIM = 10
 _BENCHMARK = {name: classical for method, classical, _ in FAMILIES for name in (method, classical)}
 _CAVEAT = (
     "The paper's figures are for MovieLens 25M and ten covariates that it does not list. Only the "
-    "complete cases can be expected to agree with it to the digit, and only on that data."
+    "complete cases can be expected to agree with it to the digit, and only on that data. Its "
+    "kernel methods impute 0 for a user with no rater nearby, which among ten covariates is "
+    "common, so they can fall far below the truth; *Default* is the estimate to rely on."
 )
 _CREDIT = (
     "MovieLens is the work of GroupLens Research: F. Maxwell Harper and Joseph A. Konstan (2015), "
@@ -39,9 +41,9 @@ def movielens_report(users: Users, results: Results, settings: Settings) -> r.Re
             row["difference"] = _distance(row, overall[classical])
     paragraphs = [
         f"# The mean rating of {FILM}",
-        _about(users, len(next(iter(results.values())))),
+        _about(users),
         _CAVEAT,
-        r.TIMES_NOTE,
+        r.times_note(len(next(iter(results.values())))),
         "## On all users",
         _overall_table(list(overall.values())),
         "## Against the number of shards",
@@ -81,7 +83,7 @@ def _distance(row: r.Row, benchmark: r.Row) -> float | None:
     return None if None in ends else float(abs(ends[0] - ends[1]))
 
 
-def _about(users: Users, runs: int) -> str:
+def _about(users: Users) -> str:
     text = (
         f"{users.n_ratings:,} ratings by {len(users.ids):,} users, of whom "
         f"{users.sample.observed.sum():,} rated the film. Covariates, from each user's other "
@@ -89,7 +91,7 @@ def _about(users: Users, runs: int) -> str:
     )
     if users.constant:
         text += f" Left out, being the same for every user: {', '.join(users.constant)}."
-    return f"{text} A time is the median of {r.counted(runs, 'run')}."
+    return text
 
 
 def _estimate(row: r.Row) -> list[str]:

@@ -30,12 +30,6 @@ _NAMES = {
     "sdi-dwcv": "SDI with DWCV",
 }
 TIME_COLUMNS = {"seconds_sum": "Sum", "seconds_slowest": "Slowest", "paper_seconds": "Paper's"}
-TIMES_NOTE = (
-    "Times are processor seconds on one thread, with the rows in memory. *Sum* is the work of all "
-    "shards and of the coordinator. *Slowest* counts only the slowest shard of each step, and the "
-    "coordinator: what L machines would wait if messages took no time. The paper's times are from "
-    "R on its own server; they fall with L as a single shard's would, so they go with *slowest*."
-)
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,14 +63,22 @@ def name_of(method: str) -> str:
 
 
 def size_note(settings: Settings, replicates: int, word: str = "replicate") -> str:
-    note = f"N = {settings.rows:,}, {counted(replicates, word)}, seed {settings.seed}."
+    plural = "" if replicates == 1 else "s"
+    note = f"N = {settings.rows:,}, {replicates:,} {word}{plural}, seed {settings.seed}."
     if settings.is_paper_size:
         return note
     return f"{note} **This is a small trial. The paper's figures are for a far larger N.**"
 
 
-def counted(count: int, word: str) -> str:
-    return f"{count:,} {word}{'' if count == 1 else 's'}"
+def times_note(runs: int) -> str:
+    basis = "from one run" if runs == 1 else f"the median of {runs} runs"
+    return (
+        f"Times are processor seconds on one thread with the rows in memory, {basis}. *Sum* is the "
+        "work of all shards and of the coordinator. *Slowest* counts only the slowest shard of "
+        "each step, and the coordinator: what L machines would wait if messages took no time. The "
+        "paper's times are from R on its own server. They fall with L as a single shard's would, "
+        "so they go with *slowest*."
+    )
 
 
 def number(value: float | None, digits: int) -> str:

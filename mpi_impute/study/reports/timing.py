@@ -23,8 +23,9 @@ def timing_report(results: Results, settings: Settings) -> r.Report:
     paragraphs = [
         "# Computing time",
         r.size_note(settings, len(results[TIMING.name]), "run"),
-        f"{r.TIMES_NOTE} Each is the median of the runs. The paper's estimators are timed to the "
-        "estimate; *Default* is the whole call with no option, standard error and checks included.",
+        r.times_note(len(results[TIMING.name])),
+        "The paper's estimators are timed as far as the estimate. *Default* is the whole call with "
+        "no option, its standard error and checks included.",
     ]
     for design in MAIN_DESIGNS:
         sides = {f", d = {dim}": r.select(usual, design=design, dim=dim) for dim in DIMS}

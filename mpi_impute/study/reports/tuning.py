@@ -29,7 +29,6 @@ def tuning_report(results: Results, settings: Settings) -> r.Report:
         _labelled(cell[0], "seconds") | median_times(cell)
         for cell in cells(results[TUNING_TIMES.name])
     ]
-    repeats = r.counted(len(results[TUNING_TIMES.name]), "run")
     paragraphs = [
         "# Choosing c by cross-validation",
         f"L = {settings.tuning_shards}, {r.size_note(settings, len(results[TUNING.name]))}",
@@ -40,7 +39,7 @@ def tuning_report(results: Results, settings: Settings) -> r.Report:
         "DCV is DWCV with equal weights. *Chose* gives each c and how often it was chosen.",
         _ablation(rows),
         "## Times",
-        f"{r.TIMES_NOTE} Each is the median of {repeats}.",
+        r.times_note(len(results[TUNING_TIMES.name])),
         "With c fixed, in the nonlinear design with d = 5:",
         _fixed_times(times),
         "Choosing c and then estimating:",
