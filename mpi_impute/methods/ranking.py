@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from mpi_impute.arrays import Floats, Ints
 from mpi_impute.parallel.team import Team
 
 _BINS = 4_096
+_KEPT_VALUES = 2**21
 _SIGN_OFF = np.int64(2**63 - 1)
 
 
@@ -25,9 +26,10 @@ def smallest_reaching(
     low = np.full(len(masses), _keys(np.array([-np.inf]))[0])
     high = np.full(len(masses), _keys(np.array([np.inf]))[0])
     wanted = np.array(masses, dtype=np.float64)
+    source = _Narrowing(pieces)
     while len(open_ := np.flatnonzero(low < high)):
         ranges, which = np.unique(np.stack([low, high], 1)[open_], axis=0, return_inverse=True)
-        totals, least, most = team.merge(_histograms(pieces(), ranges), _combined)
+        totals, least, most = team.merge(_histograms(source.within(ranges), ranges), _combined)
         for answer, k in zip(open_, which.ravel(), strict=True):
             filled = np.flatnonzero(least[k] <= most[k])
             running = np.cumsum(totals[k, filled])
@@ -62,11 +64,31 @@ def _keys(values: np.ndarray) -> Ints:
 Histograms = tuple[Floats, Ints, Ints]  # each bin's weight, and its least and greatest key
 
 
-def _histograms(pieces: Iterable[tuple[Floats, Floats]], ranges: Ints) -> Histograms:
+class _Narrowing:
+    """Pieces as keys and weights. Once few lie in the ranges they are kept, and not read again."""
+
+    def __init__(self, pieces: Callable[[], Iterable[tuple[Floats, Floats]]]) -> None:
+        self._pieces = pieces
+        self._kept: list[tuple[Ints, Floats]] | None = None
+
+    def within(self, ranges: Ints) -> Iterator[tuple[Ints, Floats]]:
+        """Each call's ranges must lie within those of the call before."""
+        source = self._kept
+        fresh = ((_keys(y), weights) for y, weights in self._pieces()) if source is None else source
+        kept, count = [], 0
+        for keys, weights in fresh:
+            inside = np.flatnonzero(((keys >= ranges[:, :1]) & (keys <= ranges[:, 1:])).any(axis=0))
+            piece, count = (keys[inside], weights[inside]), count + len(inside)
+            if count <= _KEPT_VALUES:
+                kept.append(piece)
+            yield piece
+        self._kept = kept if count <= _KEPT_VALUES else None
+
+
+def _histograms(pieces: Iterable[tuple[Ints, Floats]], ranges: Ints) -> Histograms:
     shape = len(ranges), _BINS
     totals, least, most = np.zeros(shape), np.full(shape, _SIGN_OFF), np.full(shape, -_SIGN_OFF)
-    for values, weights in pieces:
-        keys = _keys(values)
+    for keys, weights in pieces:
         for k, (low, high) in enumerate(ranges.tolist()):
             inside = np.flatnonzero((keys >= low) & (keys <= high))
             width = np.uint64((high - low) // _BINS + 1)
