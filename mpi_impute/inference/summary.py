@@ -24,7 +24,7 @@ def number_format(entries: Iterable[Result | Group | Quantile]) -> Format:
     step = floor(log10(min(errors, default=size or 1.0)))
     digits = floor(log10(max([size, *errors]) or 1.0))
     if -7 <= step <= 11 and digits < 15:
-        spec = f"z.{max(2, 2 - step)}f"
+        spec = f"z.{0 if step >= 3 else max(2, 2 - step)}f"
     else:
         spec = f"z.{digits - step + 2}e"
     return lambda value: "-" if value is None else format(value, spec)
@@ -64,6 +64,11 @@ def describe_method(result: Result) -> str:
     return ", ".join(parts)
 
 
+def grouping(result: Result) -> str:
+    """What to call the groups. An array passed as `by` has only that keyword for a name."""
+    return "group" if result.by == "by" else str(result.by)
+
+
 def bias_caveat(result: Result) -> str | None:
     """For the methods that do not adapt to the table."""
     is_fixed = result.paper or result.basis in ("linear", "polynomial")
@@ -90,7 +95,8 @@ def summarise(result: Result, with_warnings: bool) -> str:
     if caveat := bias_caveat(result):
         lines.append(f"  {caveat}")
     if result.groups is not None:
-        lines += ["", f"Mean of {result.response} by {result.by}", *_groups(result, interval)]
+        lines += ["", f"Mean of {result.response} by {grouping(result)}"]
+        lines += _groups(result, interval)
     if result.quantiles is not None:
         cells = _cells([f"{quantile.q:g}" for quantile in result.quantiles], result.quantiles)
         lines += ["", f"Quantiles of {result.response}"]

@@ -14,7 +14,8 @@ from mpi_impute.inference.result import Chances, Interval
 from mpi_impute.inference.summary import percent
 from mpi_impute.report.markup import Content, Markup, tag
 
-_MOST_TICKS = 5
+_MOST_TICKS = 6
+_AXIS_CHARACTERS = 36  # what fits across a phone
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,7 +63,7 @@ class _Scale:
         is_plain = places < 7 and max(-self.low, self.high) < 1e7
         ticks = [(v, f"{v:z.{places}f}" if is_plain else f"{v:z.15g}") for v in values]
         longest = max(len(text) for _, text in ticks)
-        return ticks[:: 1 if longest < 8 else 2 if longest < 12 else _MOST_TICKS]
+        return ticks[:: ceil(len(ticks) * (longest + 1) / _AXIS_CHARACTERS)]
 
 
 def dot_chart(rows: Sequence[Row], rule: float | None = None, span: Iterable[float] = ()) -> Markup:
@@ -92,14 +93,13 @@ def _marks(row: Row, scale: _Scale) -> Iterable[Markup]:
     def line(kind: str, start: float, end: float) -> Markup:
         return tag(f"line.{kind}", x1=scale(start), x2=scale(end), y1="50%", y2="50%")
 
-    if row.compared is not None:
-        if row.point is not None:
-            yield line("link", row.compared, row.point)
-        yield tag("circle.compared", cx=scale(row.compared), cy="50%", r=4.5)
+    if row.compared is not None and row.point is not None:
+        yield line("link", row.compared, row.point)
     if row.interval is not None:
         yield line("interval", *row.interval)
-    if row.point is not None:
-        yield tag("circle.point", cx=scale(row.point), cy="50%", r=4.5)
+    for kind, value in ("compared", row.compared), ("point", row.point):
+        if value is not None:
+            yield tag(f"circle.{kind}", cx=scale(value), cy="50%", r=4.5)
 
 
 def legend(**entries: str | None) -> Markup:
@@ -127,7 +127,7 @@ def chance_chart(chances: Chances) -> Markup:
             text = f"{total:.0%}" if total >= 0.005 else "<1%"
             marks.append(tag("text", text, x=f"{(k + 0.5) * width:.2f}%", y=f"{top - 3:.2f}%"))
     labels = (tag("text", f"{k}%", x=f"{k}%", y=16) for k in range(0, 101, 20))
-    title = "Share of rows, by their chance of being observed"
+    title = "Share of rows, by their fitted chance of being observed"
     return tag(
         "div.bars",
         tag("svg.plot", marks, role="img", aria_label=title),

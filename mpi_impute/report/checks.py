@@ -74,7 +74,7 @@ def balance(result: Result) -> Content:
     else:
         outcome = "This method imputes from neighbours, and has no weights to show an “after” for."
     return section(
-        "Are the observed rows typical?",
+        "Balance: are the observed rows typical?",
         tag(
             "p",
             "How far the observed rows are from all rows in each column, in standard deviations. "
@@ -84,7 +84,7 @@ def balance(result: Result) -> Content:
         legend(compared="before", point="after" if is_weighted else None),
         chart(gaps[:_FIRST_COVARIATES]),
         folded(f"{len(rest):,} more, with smaller gaps", chart(rest)) if rest else None,
-        tag("p.note", "Covariate balance. A column of categories shows its worst level."),
+        tag("p.note", "A column of categories shows its worst level."),
     )
 
 
@@ -104,7 +104,7 @@ def overlap(result: Result) -> Content:
         share = percent(found.empty_window_share)
         outcome += f" The kernel's window held no observed row for {share} of the missing rows."
     return section(
-        "Do the missing rows have observed rows like them?",
+        "Overlap: do the missing rows have observed rows like them?",
         tag(
             "p",
             "Imputation needs overlap. Where rows of some kind are almost never observed, their "

@@ -3,7 +3,14 @@
 from __future__ import annotations
 
 from mpi_impute.inference.result import Group, Interval, Result
-from mpi_impute.inference.summary import Format, bias_caveat, counted, number_format, percent
+from mpi_impute.inference.summary import (
+    Format,
+    bias_caveat,
+    counted,
+    grouping,
+    number_format,
+    percent,
+)
 from mpi_impute.report.charts import Row, dot_chart, legend, round_number
 from mpi_impute.report.markup import Content, Markup, facts, section, tag
 
@@ -41,10 +48,10 @@ def _story(result: Result, shown: Format) -> Content:
         return "No value of ", name, " is missing, so nothing was imputed."
     gap = result.complete_case_mean - result.estimate
     if result.ci[0] <= result.complete_case_mean <= result.ci[1]:
-        effect = "Leaving them out gives much the same answer."
+        effect = "Leaving the missing rows out gives much the same answer."
     else:
         side = "higher" if gap > 0 else "lower"
-        effect = f"Leaving them out gives a mean that is {shown(abs(gap))} {side}."
+        effect = f"Leaving the missing rows out gives a mean that is {shown(abs(gap))} {side}."
     return (
         "The value of ",
         name,
@@ -82,7 +89,7 @@ def subgroups(result: Result) -> Content:
 
     left_out = f"These are the {len(groups)} largest of {len(result.groups):,} groups. "
     return section(
-        f"By {result.by}",
+        f"By {grouping(result)}",
         legend(
             point=f"estimate, with its {_level(result)}",
             compared=None if is_complete else "complete-case mean",
@@ -138,7 +145,7 @@ def sensitivity(result: Result) -> Content:
         return Row(label, shown(point), point, (low, high), text_note=_between((low, high), shown))
 
     return section(
-        "What if the missing values are different?",
+        "Sensitivity: what if the missing values are different?",
         tag(
             "p",
             "The estimate assumes that among rows that are otherwise alike, missing values are no "

@@ -12,7 +12,7 @@ from mpi_impute.inference.result import Result
 from mpi_impute.inference.summary import counted, describe_method
 from mpi_impute.report.markup import Content, facts, folded, section, tag
 
-_FIRST_TERMS = 16
+_FIRST_TERMS = 40
 _FIRST_INPUTS = 8
 _LIBRARIES = "numpy", "scipy", "numba", "h5py", "pyarrow", "mpi4py"
 _NOTATION = {

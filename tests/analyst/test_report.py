@@ -2,6 +2,9 @@
 
 import re
 import shlex
+import shutil
+import subprocess
+from html import escape
 from html.parser import HTMLParser
 
 import numpy as np
@@ -182,11 +185,31 @@ def test_any_size_of_number_is_short_and_precise(tmp_path, frame, scale, origin)
     assert f"estimate            {shown}\n" in str(result)
 
 
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
+def test_nothing_runs_off_the_side_of_a_phone_or_a_desktop(tmp_path, frame):
+    X = columns_of(frame).rename(columns={"a": "a_long_name_" * 8}).replace("east", "E" * 90)
+    _, page = report(tmp_path, X, frame.y * 1e7, **ALL_OPTIONS)
+    source = escape(page.source.replace("<details>", "<details open>"))
+    (tmp_path / "frames.html").write_text(
+        "<meta charset=utf-8>"
+        + "".join(f'<iframe width={width} srcdoc="{source}"></iframe>' for width in (320, 1200))
+        + "<script>onload = () => document.body.textContent = 'widths ' + Array.from(window, "
+        "frame => frame.document.documentElement.scrollWidth)</script>",
+        encoding="utf-8",
+    )
+    flags = "--headless --no-sandbox --hide-scrollbars --disable-background-networking --dump-dom"
+    places = [f"--user-data-dir={tmp_path / 'profile'}", (tmp_path / "frames.html").as_uri()]
+    done = subprocess.run(
+        ["chromium", *flags.split(), *places], capture_output=True, text=True, timeout=120
+    )
+    assert "widths 320,1200" in done.stdout
+
+
 def test_the_summary_lines_up():
     group = np.repeat(["東京", "Zürich"], 40)
     result = mpi_impute.estimate(None, np.arange(80.0) ** 2, by=group, quantiles=[0.5, 0.999])
     assert str(result).split("\n\n")[1:3] == [
-        "Mean of y by by\n"
+        "Mean of y by group\n"
         "  group   estimate  std. error        95% interval  rows  observed\n"
         "  Zürich   3673.50      219.39  3243.51 to 4103.49    40        40\n"
         "  東京      513.50       74.09   368.28 to  658.72    40        40",
