@@ -214,7 +214,7 @@ def test_the_summary_lines_up():
         "  Zürich   3673.50      219.39  3243.51 to 4103.49    40        40\n"
         "  東京      513.50       74.09   368.28 to  658.72    40        40",
         "Quantiles of y\n"
-        "  quantile  estimate  std. error        95% interval\n"
-        "  0.5        1521.00      358.17   900.00 to 2304.00\n"
-        "  0.999      6241.00           -                   -",
+        "  quantile  estimate  std. error       95% interval\n"
+        "  0.5        1521.00      342.61  961.00 to 2304.00\n"
+        "  0.999      6241.00           -                  -",
     ]
