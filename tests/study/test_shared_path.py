@@ -77,9 +77,12 @@ def test_sdi_shard_by_shard_is_sdi_from_one_pass():
 def test_a_diverging_iteration_is_recorded_as_a_failure():
     sample, _ = simulations.draw(["linear"], 20_000, SEED, 5)
     order = np.argsort(np.abs(sample.x).sum(axis=0))
-    [estimate] = sieve.sdi(Sample(sample.x[:, order], sample.y[:, order]), 10, 0.5, Clock())
-    assert np.isnan(estimate)
-    assert simulations.finite(estimate) is None
+    ordered = Sample(sample.x[:, order], sample.y[:, order])
+    for [estimate] in (
+        sieve.sdi(ordered, 10, 0.5, Clock()),
+        *sieve.sdi_grid(ordered, [10], [0.5]).values(),
+    ):
+        assert simulations.finite(estimate) is None
 
 
 def test_the_default_is_the_call_with_no_option():

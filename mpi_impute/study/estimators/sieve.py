@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
+from itertools import accumulate, pairwise, product
 
 import numpy as np
+from scipy.linalg import eigh
 
 from mpi_impute.arrays import Floats
 from mpi_impute.data.shards import Shards
@@ -51,11 +52,12 @@ def classical(sample: Sample, c: float) -> Floats:
 
 
 def sdi(sample: Sample, shards: int, c: float, clock: Clock) -> Floats:
-    """One cell by itself, with every shard building its own Gram matrix, as its machine would."""
+    """One cell by itself, step by step as its machines would work. NaN if it diverges."""
     basis = _basis(sample, c)
     pieces = (_sums(basis, shard) for shard in clock.each(sample.shards(shards)))
-    first = next(pieces)
-    return _iterate(sum(pieces, first), first, len(basis), Shards(len(sample), shards))
+    head = next(pieces)
+    whole, first = _Means.of(sum(pieces, head), len(basis)), _Means.of(head, len(basis))
+    return _iterated(whole, first, *_schedule(len(basis), len(sample), shards))
 
 
 def sdi_grid(
@@ -66,29 +68,44 @@ def sdi_grid(
     The iteration sees the shards only through the first one's Gram matrix and the sum of all.
     """
     n_rows, basis = len(sample), _basis(sample, max(constants))
-    stops = sorted({n_rows, *(Shards(n_rows, count).start(1) for count in shardings)})
+    first_rows = {shards: Shards(n_rows, shards).start(1) for shards in shardings}
+    stops = sorted({n_rows, *first_rows.values()})
     pieces = (_sums(basis, sample.rows(start, stop)) for start, stop in pairwise([0, *stops]))
     up_to = dict(zip(stops, accumulate(pieces), strict=True))
     grid = {}
-    for bounds in (Shards(n_rows, count) for count in shardings):
-        for c in constants:
-            size = paper.monomial_count(c, n_rows, sample.dim) + 1
-            grid[bounds.count, c] = _iterate(up_to[n_rows], up_to[bounds.start(1)], size, bounds)
+    for shards, c in product(shardings, constants):
+        size = paper.monomial_count(c, n_rows, sample.dim) + 1
+        whole, first = (_Means.of(up_to[stop], size) for stop in (n_rows, first_rows[shards]))
+        grid[shards, c] = _in_one_step(whole, first, *_schedule(size, n_rows, shards))
     return grid
 
 
-def _iterate(whole_sums: Floats, first_sums: Floats, size: int, shards: Shards) -> Floats:
-    """NaN where the iteration diverges, so that a study counts the failure and goes on."""
-    whole, first = _Means.of(whole_sums, size), _Means.of(first_sums, size)
-    alpha = paper.damping(size - 1, shards.n_rows, shards.count)
-    rounds = paper.sdi_rounds(size - 1, shards.n_rows, shards.count)
+def _schedule(size: int, n_rows: int, shards: int) -> tuple[float, int]:
+    """α and T."""
+    return paper.damping(size - 1, n_rows, shards), paper.sdi_rounds(size - 1, n_rows, shards)
+
+
+def _iterated(whole: _Means, first: _Means, alpha: float, rounds: int) -> Floats:
     try:
         solution = damped_newton(
             lambda rows: rows @ whole.gram, whole.targets, first.gram, first.targets, alpha, rounds
         )
-    except EstimationError:
+    except EstimationError:  # a study counts the failure and goes on
         return np.full(len(whole.targets) - 1, np.nan)
     return whole.estimates(solution.coefficients)
+
+
+def _in_one_step(whole: _Means, first: _Means, alpha: float, rounds: int) -> Floats:
+    """What `_iterated` gives, without its hundreds of matrix products.
+
+    Along an eigenvector of ΨΣ̂ with eigenvalue λ, a round is b ← (1 − λ) b + z: a geometric series.
+    """
+    rates, vectors = eigh(whole.gram, first.gram + alpha * np.eye(len(first.gram)))
+    if rates[-1] > 2:  # it diverges, and the solver is the judge of how badly
+        return _iterated(whole, first, alpha, rounds)
+    powers = np.vander(1 - rates, rounds + 1)
+    start, step = first.targets @ vectors, whole.targets @ vectors
+    return whole.estimates((powers[:, 0] * start + powers[:, 1:].sum(axis=1) * step) @ vectors.T)
 
 
 def _basis(sample: Sample, c: float) -> Basis:
