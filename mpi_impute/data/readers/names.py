@@ -5,21 +5,28 @@ from __future__ import annotations
 import difflib
 import re
 import unicodedata
-from collections.abc import Collection, Container, Iterable
+from collections.abc import Collection, Container, Iterable, Sequence
 
 from mpi_impute.data.columns import ReadOptions
 from mpi_impute.errors import InputError
 
 MAX_COLUMNS = 20_000
 ROW_NAMES = "row_names"
+_ASCII_PADDING = " \t\r\n\v\f\0"
 _PADDING = re.compile(r"^[\s\0\ufeff\u200b]+|[\s\0\ufeff\u200b]+$")
 
 
 def trim(text: str) -> str:
     """Drop padding, and store accents in one way: macOS writes them as separate characters."""
     if text.isascii():
-        return text.strip(" \t\r\n\v\f\0")
+        return text.strip(_ASCII_PADDING)
     return unicodedata.normalize("NFC", _PADDING.sub("", text))
+
+
+def trim_all(texts: Sequence[str]) -> list[str]:
+    if all(map(str.isascii, texts)):
+        return [text.strip(_ASCII_PADDING) for text in texts]
+    return [trim(text) for text in texts]
 
 
 def fold(name: str) -> str:

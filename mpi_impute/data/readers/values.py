@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import shlex
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from mpi_impute.arrays import Floats, Ints, Mask
 from mpi_impute.data.columns import Column, Labels, concatenate, recode
-from mpi_impute.data.readers.names import fold, trim
+from mpi_impute.data.readers.names import fold, trim, trim_all
 from mpi_impute.errors import InputError
 
 # In any letter case. "None" is not among them: it is an ordinary answer to a question.
@@ -97,33 +97,22 @@ def compact(codes: Ints, n_levels: int) -> tuple[Ints, Ints]:
     return (codes if len(used) == n_levels else recode(codes, np.cumsum(seen[:-1]) - 1)), used
 
 
-def tidy_labels(labels: Labels, absent: Collection[str]) -> Labels:
+def tidy_labels(labels: Labels, absent: Set[str]) -> Labels:
     """Keep the levels that occur, trimmed and distinct; those in `absent` become missing."""
     codes, used = compact(labels.codes, len(labels.levels))
     levels = labels.levels
     if len(used) < len(levels):
         levels = [levels[code] for code in used.tolist()]
-    if _are_tidy(levels, absent):
+    levels = trim_all(levels)
+    # An identifier has as many levels as rows, so it pays to see first that none need change.
+    if len(set(levels)) == len(levels) and absent.isdisjoint(map(str.casefold, levels)):
         return Labels(codes.astype(np.int32, copy=False), levels)
     known: dict[str, int] = {}
     places = [
         -1 if level.casefold() in absent else known.setdefault(level, len(known))
-        for level in map(trim, levels)
+        for level in levels
     ]
-    if len(known) < len(used):
-        codes = recode(codes, places)
-    return Labels(codes.astype(np.int32, copy=False), list(known))
-
-
-def _are_tidy(levels: Sequence[str], absent: Collection[str]) -> bool:
-    """A quick test of all at once, since an identifier has as many levels as rows."""
-    text = "|".join(["", *levels, ""]).lower()
-    return (
-        text.isascii()
-        and text.isprintable()
-        and not any(mark in text for mark in ("| ", " |", *(f"|{word}|" for word in absent)))
-        and len(set(levels)) == len(levels)
-    )
+    return Labels(recode(codes, places), list(known))
 
 
 def numbers_from_labels(labels: Labels, column: str) -> Floats | Ints:

@@ -197,10 +197,11 @@ def _column(column: Any) -> Any:
     if column.type != TEXT:
         return arrow.numbers(pa.concat_arrays(column.chunks)) if column.chunks else np.empty(0)
     encoded = column.combine_chunks()
-    levels = encoded.dictionary
-    if pc.any(pc.match_substring(levels, '"')).as_py():
-        levels = pc.replace_substring_regex(levels, PADDED_QUOTES, r"\1")
-    return Words(arrow.raw_values(encoded.indices), pc.utf8_trim(levels, _PADDING))
+    levels = pc.utf8_trim(encoded.dictionary, _PADDING)
+    if pc.any(pc.ends_with(levels, '"')).as_py():
+        unquoted = pc.replace_substring_regex(encoded.dictionary, PADDED_QUOTES, r"\1")
+        levels = pc.utf8_trim(unquoted, _PADDING)
+    return Words(arrow.raw_values(encoded.indices), levels)
 
 
 def _empty_rows(columns: Sequence[Any]) -> Mask:
