@@ -66,6 +66,7 @@ def run(
     outputs.write_imputed(table, fit)
 
     is_sieve = options.method in SIEVE_METHODS
+    predictor = partial(predict, fit.model, table.inputs, roles, codes=catalog.missing_codes)
     communication = _communication(team)
     result = Result(
         version=mpi_impute.__version__,
@@ -94,7 +95,7 @@ def run(
         warnings=notices,
         groups=groups,
         quantiles=quantiles,
-        _predictor=partial(predict, fit.model, table.inputs, roles) if is_sieve else None,
+        _predictor=predictor if is_sieve else None,
     )
     outputs.write_result(result, catalog.paths, team)
     return result

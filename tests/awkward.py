@@ -46,6 +46,12 @@ def slopes_by_level(random, n):
 
 
 @design
+def many_slopes(random, n):
+    (shop, effect), x = _levels(random, n, 300, 0), random.standard_normal((2, n))
+    return [shop, *x], x[0] + 0.7 * effect * x[1], 0.15 + 0.8 * expit(x[0] + effect * x[1])
+
+
+@design
 def crossed_levels(random, n):
     (a, _), (b, _) = _levels(random, n, 9, 0.3), _levels(random, n, 12, 0.3)
     effect = np.random.default_rng(1).standard_normal((9, 12))[a, b]

@@ -11,17 +11,22 @@ RAMP, BOX = 0, 1
 
 @jit
 def fill_terms(features: Any, start: int, wiring: Any, shape: Any, out: Any) -> None:
-    """Fill `out[k]`, for k ≥ 1, with an earlier row of `out` times an atom of one feature.
+    """Run steps that each set a row of `out` to some row of it times an atom of one feature.
 
-    `wiring[k]` is (the earlier row, the feature, RAMP or BOX) and `shape[k]` is (shift, low,
-    high). A ramp is x − shift held between low and high; a box is 1 where low < x ≤ high.
-    The caller sets `out[0]`, which thereby scales every term. Columns start at `start`.
+    `wiring[k]` is (the row to set, the row to multiply, the feature, RAMP or BOX) and `shape[k]`
+    is (shift, low, high). A ramp is x − shift held between low and high; a box is 1 where
+    low < x ≤ high. The caller sets `out[0]`, which scales every term. Columns start at `start`.
     """
     first, count = np.uint64(start), np.uint64(out.shape[1])
-    for k in range(1, wiring.shape[0]):
-        parent, x, term = out[wiring[k, 0]], features[wiring[k, 1]], out[k]
+    spare = np.empty(out.shape[1])
+    for k in range(wiring.shape[0]):
+        term, parent, x = out[wiring[k, 0]], out[wiring[k, 1]], features[wiring[k, 2]]
+        if wiring[k, 0] == wiring[k, 1]:  # the vector loops run only on rows that are apart
+            for i in range(count):
+                spare[i] = term[i]
+            parent = spare
         shift, low, high = shape[k, 0], shape[k, 1], shape[k, 2]
-        if wiring[k, 2] == RAMP:
+        if wiring[k, 3] == RAMP:
             for i in range(count):
                 term[i] = parent[i] * clamp(x[first + i] - shift, low, high)
         else:
@@ -33,9 +38,9 @@ def fill_terms(features: Any, start: int, wiring: Any, shape: Any, out: Any) -> 
 def fill_combination(features: Any, wiring: Any, shape: Any, weights: Any, out: Any) -> None:
     """Add `weights[k]` times the atom of `wiring[k]` and `shape[k]` to `out`, for every k."""
     for k in range(weights.size):
-        x, weight = features[wiring[k, 1]], weights[k]
+        x, weight = features[wiring[k, 2]], weights[k]
         shift, low, high = shape[k, 0], shape[k, 1], shape[k, 2]
-        if wiring[k, 2] == RAMP:
+        if wiring[k, 3] == RAMP:
             for i in range(out.size):
                 out[i] += weight * clamp(x[i] - shift, low, high)
         else:

@@ -7,7 +7,7 @@ import shlex
 import sys
 from typing import TYPE_CHECKING
 
-from mpi_impute.cli.display import announce_compiling, say
+from mpi_impute.cli.display import say
 from mpi_impute.cli.reading import add_format_arguments
 from mpi_impute.options import BASES, METHODS
 
@@ -76,8 +76,6 @@ def run(arguments: argparse.Namespace, team: Team) -> None:
     from mpi_impute.inference.summary import printable, summarise
     from mpi_impute.outputs import as_json
 
-    if team.is_root and not arguments.quiet:
-        announce_compiling()
     keywords = {name: getattr(arguments, name) for name in Keywords.__annotations__}
     json_on_stdout = arguments.json == "-"
     if json_on_stdout:

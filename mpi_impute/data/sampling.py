@@ -90,6 +90,3 @@ class Samples:
         share = float(np.clip(n_observed / n_rows, *_OBSERVED_SHARE))
         n_missing = max(n_rows - n_observed, 1)
         return min(1.0, share * size / n_observed), min(1.0, (1 - share) * size / n_missing)
-
-
-draw_samples = Samples

@@ -47,6 +47,7 @@ def rounds_of_products(team: Team, gram: Floats, solve: Callable[[Multiply], Sol
 
     if team.is_root:
         return team.bcast(solve(multiply))
+    message: Floats | Solution
     while not isinstance(message := team.bcast(None), Solution):
         team.reduce(message @ gram)
     return message
@@ -72,7 +73,7 @@ def sdi(table: Table, sieve: Sieve) -> Fit:
         tuning={"basis_size": len(sieve.basis), "iterations": solution.rounds},
         notices=_convergence(solution, "--method sieve solves the same problem directly"),
         is_weighted_mean=True,
-        kept=team.bcast(inverse and inverse.kept),
+        kept=team.bcast(inverse.kept if inverse else None),
     )
 
 
@@ -96,7 +97,7 @@ def classical_sieve(table: Table, sieve: Sieve) -> Fit:
     return replace(
         _fit(table, sieve, coefficients, mean),
         is_weighted_mean=True,
-        kept=team.bcast(inverse and inverse.kept),
+        kept=team.bcast(inverse.kept if inverse else None),
     )
 
 

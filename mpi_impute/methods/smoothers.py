@@ -177,4 +177,5 @@ def _ordered_by_missingness(observed: Mask, weight: Floats) -> bool:
     """
     surprise = 1.0 - observed * weight
     runs = surprise[1:] * surprise[:-1]
-    return observed.all() or not observed.any() or runs.sum() > _ORDERED_T * np.sqrt(runs @ runs)
+    is_one_kind = observed.all() or not observed.any()
+    return bool(is_one_kind or runs.sum() > _ORDERED_T * np.sqrt(runs @ runs))

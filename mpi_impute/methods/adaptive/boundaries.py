@@ -6,6 +6,7 @@ right is not enough. Only the rows close to the step can tell, and they go to th
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from math import inf
 
@@ -16,11 +17,13 @@ from mpi_impute.arrays import Floats
 from mpi_impute.data.blocks import Block, Rows
 from mpi_impute.methods.adaptive.pool import Axis, Pool, step
 from mpi_impute.methods.bases.atoms import Atom, atom_values, box
-from mpi_impute.methods.bases.basis import Model
+from mpi_impute.methods.bases.basis import Basis, Model
 from mpi_impute.methods.bases.features import Direction, Features
 
 _NEAR_ROWS = 1_000  # on either side
 _WIDTHS = 2, 2, 3, 4, 6, 8, 12, 16, 16  # of the window, as fractions of the rows' reach
+_TWIN_SHARE = 0.004
+_SLIGHT_TURN = 0.97  # correlation
 _CLEAR_JUMP = 0.05  # what a row on the right side gains on average, in units of the noise
 
 
@@ -49,15 +52,28 @@ class Neighbourhoods:
         def inside(block: Block) -> Floats:
             return atom_values(self.boxes, self.features.values(block.x, needed))
 
-        mine = rows.collect(lambda block: block.take(inside(block).any(axis=0)), "placing steps")
+        mine = rows.collect(
+            lambda block: block.take(inside(block).sum(axis=0) > 0), "placing steps"
+        )
         near = Block.join([rows.nothing, *rows.team.gather(mine)])
         return [near.take(within > 0) for within in inside(near)]
 
 
-def movable_steps(model: Model, pool: Pool) -> list[Atom]:
+def movable_steps(basis: Basis, pool: Pool) -> list[Atom]:
     axes = {axis.feature for axis in pool.axes}
-    atoms = dict.fromkeys(term.atom for term in model.basis.terms[1:])
+    atoms = dict.fromkeys(atom for term in basis.terms for atom in term)
     return [a for a in atoms if a.kind == BOX and a.high == inf and a.feature in axes]
+
+
+def twin_of(atom: Atom, steps: Iterable[Atom], pool: Pool) -> Atom | None:
+    """A step so close to this one that they must be after the same jump, and would share it."""
+    values = _axis(pool, atom).values
+    for other in steps:
+        if other.feature == atom.feature:
+            first, second = values.searchsorted([atom.low, other.low])
+            if abs(first - second) < _TWIN_SHARE * len(values):
+                return other
+    return None
 
 
 def moved(atom: Atom, near: Block, model: Model, noise: Floats, pool: Pool) -> Atom:
@@ -74,9 +90,13 @@ def moved(atom: Atom, near: Block, model: Model, noise: Floats, pool: Pool) -> A
         points = atom_values(atoms, features)
         start = np.pad(direction.weights, (0, len(atoms) - len(direction.weights)))
         weights = _turned(points, start, along - atom.low, gains / sharpness)
-        turned, low, high = _best_cut(weights @ points + direction.intercept, gains)
-        if turned > max(best, present) + 2 * len(atoms):
-            feature = pool.derive(Direction(atoms, weights, direction.intercept))
+        on_pilot = weights @ atom_values(atoms, pool.values)
+        weights, intercept = weights / on_pilot.std(), -on_pilot.mean() / on_pilot.std()
+        turned, low, high = _best_cut(weights @ points + intercept, gains)
+        # A wide turn would also move rows that were too far off to have a say.
+        is_slight = np.corrcoef(on_pilot, pool.values[atom.feature])[0, 1] > _SLIGHT_TURN
+        if is_slight and turned > max(best, present) + 2 * len(atoms):
+            feature = pool.derive(Direction(atoms, weights, intercept))
             pool.add_direction(feature, crossed=False)
             return step(feature, low, high)
     return step(atom.feature, below, above) if best > present + 0.5 else atom
@@ -94,7 +114,7 @@ def _gains(atom: Atom, near: Block, model: Model, noise: Floats) -> Floats:
         fitted, weights = model.basis.replacing({atom: always}).combine(model.coefficients, near.x)
         # The second is the loss that γ minimises.
         losses.append([observed * (y - fitted) ** 2, observed * weights**2 - 2 * weights])
-    return (1 / noise) @ np.subtract(*losses) * near.weight
+    return (1 / noise) @ np.subtract(losses[0], losses[1]) * near.weight
 
 
 def _best_cut(along: Floats, gains: Floats) -> tuple[float, float, float]:

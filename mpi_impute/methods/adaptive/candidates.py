@@ -2,55 +2,77 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from math import log
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import combinations
+from typing import TypeVar
 
 import numpy as np
 
-from impute_kernels.scans import sharpest_step
 from impute_kernels.terms import BOX
-from mpi_impute.arrays import Floats, Ints
-from mpi_impute.methods.adaptive.pool import Axis, Pool
+from mpi_impute.arrays import Floats
+from mpi_impute.methods.adaptive.pool import Pool
 from mpi_impute.methods.adaptive.selection import ranked
-from mpi_impute.methods.bases.atoms import Atom, Term, atom_values
+from mpi_impute.methods.bases.atoms import CONSTANT, Atom, Term, times, without_each
 from mpi_impute.methods.bases.basis import Basis
+
+T = TypeVar("T")
 
 _MOST_FACTORS = 4
 _MOST_PAIRS = 40_000  # of a parent and an atom, in one screening
+_MOST_PARENTS = 120
+_MOST_SWAPPED = 24
+_MOST_PAIRED = 20
+_SIMPLER = 24
 _PRODUCTS = 64
-_HINGES = 56
+_HINGED_AXES = 8
+_VARIANTS = 40
+_KNOT_MOVES = 0.5, 0.25, 0.9, 0.1
 _KNOT_SPACING = 0.8
-_CODES = 96
-_MOST_INTERACTIONS = 12
-_STEP_T2 = 10.0
 _GOLDEN = 0.6180339887
 
 
-def parents_and_atoms(basis: Basis, pool: Pool, steps: list[Atom]) -> tuple[Ints, list[Atom]]:
-    """The terms and the atoms whose products are screened."""
-    first_chosen = 1 + len(pool.linear)
-    chosen = [term.atom for term in basis.terms[first_chosen:]]
+def rotated(items: Sequence[T], turn: int) -> list[T]:
+    """From another start at each turn, for callers that have time for the first few only."""
+    start = int(len(items) * (turn * _GOLDEN % 1))
+    return [*items[start:], *items[:start]]
+
+
+def parents_and_atoms(
+    basis: Basis, pool: Pool, steps: list[Atom], turn: int
+) -> tuple[list[Term], list[Atom]]:
+    """The terms and the atoms whose products are screened.
+
+    A term less one factor is a parent too, so that a factor can be swapped for a better one.
+    """
+    chosen = basis.terms[1 + len(pool.linear) :]
     common = set(pool.crossed)
-    parents = [
-        k
-        for k, (_, atom) in enumerate(basis.terms)
-        if (k >= first_chosen or atom == Atom(atom.feature) or atom in common)
-        and len(basis.factors(k)) < _MOST_FACTORS
-    ]
-    atoms = list(dict.fromkeys([*pool.crossed, *chosen, *steps]))
+    parents = [CONSTANT, *((a,) for a in pool.linear if a == Atom(a.feature) or a in common)]
+    parents += [term for term in chosen if len(term) < _MOST_FACTORS][-_MOST_PARENTS:]
+    parents += [rest for term in chosen[-_MOST_SWAPPED:] for rest in without_each(term)]
+    if turn == 1 and len(pool.plain) <= _MOST_PAIRED:  # three may matter where no two do
+        parents += combinations(sorted(pool.plain), 2)
+    parents = list(dict.fromkeys(parents))
+    used = [atom for term in chosen for atom in term]
+    atoms = list(dict.fromkeys([*pool.crossed, *used[-_MOST_PARENTS:], *steps]))
     if len(parents) * len(atoms) > _MOST_PAIRS:
         # A wide table. Each covariate is tried whole; its hinges wait until it has shown promise.
-        active = {atom.feature for atom in chosen}
-        atoms = [a for a in atoms if a.feature in active or not (a.low == 0.0 or a.high == 0.0)]
-    return np.array(parents), atoms
+        active = {atom.feature for atom in used}
+        atoms = [a for a in atoms if a.feature in active or not a.is_hinge]
+    return parents, atoms
 
 
-def best_products(screened: Floats, parents: Ints, atoms: list[Atom]) -> Iterable[Term]:
+def best_products(screened: Floats, parents: list[Term], atoms: list[Atom]) -> Iterator[Term]:
     sums, squares = screened.reshape(2, 2, -1)
     with np.errstate(invalid="ignore"):  # a product of wild atoms may have overflowed
         scores = np.nan_to_num(sums**2 / (squares + 1e-30)).sum(axis=0)
     for place in ranked(scores, 1.0):
-        yield Term(int(parents[place // len(atoms)]), atoms[place % len(atoms)])
+        yield times(parents[place // len(atoms)], atoms[place % len(atoms)])
+
+
+def simpler(newest: Sequence[Term]) -> list[Term]:
+    """The newest products, each less one factor. The atoms are centred when they are screened,
+    so a product often needs these beside it."""
+    return [rest for term in newest for rest in without_each(term)][:_SIMPLER]
 
 
 def hinges(basis: Basis, pool: Pool, turn: int) -> list[Term]:
@@ -58,68 +80,46 @@ def hinges(basis: Basis, pool: Pool, turn: int) -> list[Term]:
 
     They are too close to the basis for screening to see what they add, so they skip it.
     """
-    used = {term.atom.feature for term in basis.terms[1 + len(pool.linear) :]}
+    used = {atom.feature for term in basis.terms[1 + len(pool.linear) :] for atom in term}
     curved = [axis for axis in pool.axes if axis.family & used] if turn else pool.axes[::-1]
     grid = _KNOT_SPACING * (np.arange(-4, 4) + turn * _GOLDEN % 1)
-    per_turn = _HINGES // 7
-    start = turn * per_turn % len(curved) if len(curved) > per_turn else 0
-    axes = (curved[start:] + curved[:start])[:per_turn]
-    return [Term(0, atom) for axis in axes for atom in axis.hinges(grid.tolist())]
+    axes = rotated(curved, turn)[:_HINGED_AXES]
+    return [(atom,) for axis in axes for atom in axis.hinges(grid.tolist())]
 
 
-def steps(newest: list[list[Atom]], pool: Pool, residuals: Floats) -> list[Atom]:
-    """A step wherever one of the pilot's residuals jumps along an axis.
+def knot_variants(basis: Basis, pool: Pool, turn: int) -> list[Term]:
+    """Products of the basis with one factor's knot moved a little either way, a few each turn."""
+    products = [term for term in basis.terms if len(term) > 1]
+    distance, variants = _KNOT_MOVES[turn % len(_KNOT_MOVES)], list[Term]()
+    for term in rotated(products, turn):
+        for atom, rest in zip(term, without_each(term), strict=True):
+            if atom.kind != BOX and (axis := pool.axis_of(atom.feature)):
+                here = axis.score_of(atom)
+                variants += [
+                    times(rest, a) for a in axis.hinges([here - distance, here + distance])
+                ]
+        if len(variants) >= _VARIANTS:
+            break
+    return variants
 
-    A jump may show only within an interaction, so each factor of the newest products is looked
-    along too, with the residuals multiplied by the other factors.
+
+def handicaps(terms: list[Term], placed: set[Atom]) -> Floats:
+    """What each term's score must have in hand, for being the best of more of its kind.
+
+    The `placed` atoms were put where the residuals pointed.
     """
-    found = [atom for axis in pool.axes for atom in _jumps(axis, residuals)]
-    for factors in [factors for factors in newest if len(factors) > 1][:_MOST_INTERACTIONS]:
-        values = atom_values(factors, pool.values)
-        for k, factor in enumerate(factors):
-            if factor.kind != BOX and (axis := pool.axis_of(factor.feature)):
-                others = np.delete(values, k, axis=0).prod(axis=0)
-                found += _jumps(axis, residuals * (others - others.mean()))
-    return list(dict.fromkeys(found))
-
-
-def _jumps(axis: Axis, residuals: Floats) -> list[Atom]:
-    """The residuals' one sharpest step, if it stands out."""
-    count = residuals.shape[1]
-    reach = max(count // 24, min(count // 8, 150))
-    t_squared, place = max(sharpest_step(axis.values, axis.order, r, reach) for r in residuals)
-    return [axis.step_below(place)] if t_squared > _STEP_T2 + log(count) else []
-
-
-def codes(pool: Pool, residuals: Floats) -> list[Term]:
-    """Single values of the numbers whose residuals differ from value to value, the worst first."""
-    found: list[tuple[float, Atom]] = []
-    for column in pool.codes:
-        count = len(column.atoms)
-        t_squared = sum(
-            np.bincount(column.places, r) ** 2 / (np.bincount(column.places, r * r) + 1e-300)
-            for r in residuals
-        )
-        if np.sum(t_squared) > 2 * count + 6 * np.sqrt(count):
-            found += zip(np.round(t_squared, 6).tolist(), column.atoms, strict=True)
-    return [Term(0, atom) for _, atom in sorted(found, key=lambda pair: -pair[0])[:_CODES]]
-
-
-def handicaps(basis: Basis, terms: list[Term], steps: list[Atom]) -> Floats:
-    """What each term's score must have in hand, for being the best of more of its kind."""
-    return np.array([len(basis.factors(t.parent)) + 4.0 * (t.atom in steps) for t in terms])
+    return np.array([len(term) - 1 + 4.0 * any(atom in placed for atom in term) for term in terms])
 
 
 def shortlist(basis: Basis, direct: list[Term], products: Iterable[Term]) -> list[Term]:
-    """The direct terms and the best products, less those that are there in another order."""
-    factors = [tuple(sorted(basis.factors(term))) for term in range(len(basis))]
-    seen, listed = set(factors), []
-    for source, room in (direct, len(direct)), (products, _PRODUCTS):
-        for term in source:
-            key = tuple(sorted((*factors[term.parent], term.atom)))
-            if key not in seen:
-                seen.add(key)
-                listed.append(term)
-                if not (room := room - 1):
-                    break
-    return listed
+    """The direct terms and the best products, less those that the basis has."""
+    present = set(basis.terms)
+    listed = dict.fromkeys(term for term in direct if term not in present)
+    best: set[Term] = set()
+    for term in products:
+        if term not in present and term not in listed:
+            best.add(term)
+            if len(best) == _PRODUCTS:
+                break
+    # Not in the order of the screening, which carries the rounding of single precision.
+    return [*listed, *sorted(best, key=lambda term: (len(term), term))]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from math import log, sqrt
@@ -12,14 +12,18 @@ import numpy as np
 
 from mpi_impute.arrays import Floats
 from mpi_impute.data.blocks import Block, Rows
-from mpi_impute.methods.adaptive import boundaries, candidates
+from mpi_impute.methods.adaptive import boundaries, candidates, jumps
 from mpi_impute.methods.adaptive.passes import Cross, Screen, Spread, Summed, Trial
 from mpi_impute.methods.adaptive.pool import Pool
-from mpi_impute.methods.adaptive.pursuit import NOISE_FLOOR
 from mpi_impute.methods.adaptive.selection import Shortlist, worth_keeping
-from mpi_impute.methods.bases.atoms import CONSTANT, Atom, Term, atom_values
+from mpi_impute.methods.adaptive.slopes import Slopes, varying_slopes
+from mpi_impute.methods.bases.atoms import Atom, Term, atom_values, singly, times
 from mpi_impute.methods.bases.basis import Basis, Model
 from mpi_impute.methods.gram import Inverse, Sums, block_sums
+
+# Over √N, the share of the variance below which residuals are not chased in earnest. What they
+# can still bias, in standard errors, goes as that share times √N.
+_NOISE_FLOOR = 12.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,30 +46,34 @@ class Gain:
 class Growth:
     def __init__(self, pool: Pool, pilot: Block, offset: float, n_rows: int) -> None:
         self.pool, self.pilot, self.offset, self.n_rows = pool, pilot, offset, n_rows
-        self.basis = Basis(pool.features, (CONSTANT, *(Term(0, atom) for atom in pool.linear)))
+        self.basis = Basis(pool.features, singly(pool.linear))
         self.n_fixed = len(self.basis)
         self._unit = float(np.nanstd(pilot.y)) or 1.0
-        self._turn, self._newest = 0, list[list[Atom]]()
+        self._turn, self._newest = 0, list[Term]()
+        self._sloped: list[tuple[int, Atom]] = []
 
     def move_to(self, sample: Sample) -> None:
         self._sample = sample
         self._refit(self.basis)
+        self._due = dict.fromkeys(self._sloped)  # more rows make for better slopes
 
     def add_terms(self, room: int) -> Gain:
         """Screen all products roughly, orthogonalise the best exactly, and choose among those."""
+        slopes = self._level_slopes()
         basis, pool, sample = self.basis, self.pool, self._sample
-        steps = candidates.steps(self._newest, pool, self._residuals)
-        parents, atoms = candidates.parents_and_atoms(basis, pool, steps)
-        if not atoms:
-            return Gain()
-        means = atom_values(atoms, np.ascontiguousarray(pool.values[:, ::8])).mean(axis=1)
-        screened = sample.sum(Screen(self._trial([Term(0, a) for a in atoms]), parents, means))
+        present = boundaries.movable_steps(basis, pool)
+        steps, bands = jumps.steps_and_bands(basis, pool, self._residuals, self._turn)
+        steps = [atom for atom in steps if not boundaries.twin_of(atom, present, pool)]
         direct = [
+            *slopes,
             *candidates.hinges(basis, pool, self._turn),
-            *(Term(0, atom) for atom in steps),
-            *candidates.codes(pool, self._residuals),
+            *candidates.knot_variants(basis, pool, self._turn),
+            *((atom,) for atom in steps),
+            *(times(rest, band) for rest, band in bands),
+            *jumps.codes(pool, self._residuals),
+            *candidates.simpler(self._newest),
         ]
-        products = candidates.best_products(screened, parents, atoms)
+        products = self._screened(*candidates.parents_and_atoms(basis, pool, steps, self._turn))
         self._turn += 1
         if not (terms := candidates.shortlist(basis, direct, products)):
             return Gain()
@@ -77,35 +85,53 @@ class Growth:
         tried = [terms[k] for k in finalists]
         spread = sample.sum(Spread(self._trial(tried), shortlist.projection[finalists]))
         spread[0] *= self._unit**2
-        cuts = self._cut() + candidates.handicaps(basis, tried, steps)
+        cuts = self._cut() + candidates.handicaps(tried, {*steps, *(band for _, band in bands)})
         choice = shortlist.choose(finalists, spread, cuts, room)
+        self._newest = [terms[k] for k in choice.terms]
         if choice.terms:
-            self._refit(
-                basis.plus(terms[k] for k in choice.terms), shortlist.sums_with(choice.terms)
-            )
-        self._newest = [self.basis.factors(k) for k in range(len(basis), len(self.basis))]
+            self._refit(self._with(self._newest), shortlist.sums_with(choice.terms))
         return Gain(len(choice.terms), choice.shift / self._std_error())
 
-    def move_steps(self) -> bool:
-        """Say whether any moved."""
+    def move_steps(self) -> None:
         model, pool = Model(self.basis, self._coefficients, self.offset), self.pool
-        if not (steps := boundaries.movable_steps(model, pool)):
-            return False
+        if not (steps := boundaries.movable_steps(self.basis, pool)):
+            return
         share = len(self.pilot) / self._sample.size
         blocks = self._sample.run(boundaries.Neighbourhoods.around(steps, pool, share))
-        moves = {
-            atom: new
-            for atom, near in zip(steps, blocks, strict=True)
-            if (new := boundaries.moved(atom, near, model, self._noise, pool)) != atom
-        }
-        if moves:
-            self._refit(self.basis.replacing(moves, pool.features))
-        return bool(moves)
+        places: dict[Atom, Atom] = {}
+        for atom, near in zip(steps, blocks, strict=True):
+            new = boundaries.moved(atom, near, model, self._noise, pool)
+            places[atom] = boundaries.twin_of(new, places.values(), pool) or new
+        if any(new != atom for atom, new in places.items()):
+            self._refit(self.basis.replacing(places, pool.features))
 
     def prune(self) -> None:
-        kept = worth_keeping(self.basis, self.sums, self._noise, self.n_fixed)
+        kept = worth_keeping(self.sums, self._noise, self.n_fixed)
         if len(kept) < len(self.basis):
-            self._refit(self.basis.only(kept), Sums(self.sums.packed[[*kept, -2, -1]][:, kept]))
+            basis = Basis(self.basis.features, tuple(self.basis.terms[k] for k in kept))
+            self._refit(basis, Sums(self.sums.packed[[*kept, -2, -1]][:, kept]))
+
+    def _level_slopes(self) -> list[Term]:
+        pool, terms = self.pool, list[Term]()
+        found = varying_slopes(pool, self._residuals) if self._turn else []
+        self._sloped += found
+        row_weight = self.sums.targets[1, 0] / self._sample.size
+        for source, atom in self._due | dict.fromkeys(found):
+            sweep = Slopes(self._trial([(atom,)]), source, pool.many_levels[source])
+            terms += sweep.terms(self._sample.sum(sweep), row_weight, pool)
+        self._due = {}
+        return terms
+
+    def _screened(self, parents: list[Term], atoms: list[Atom]) -> Iterable[Term]:
+        if not atoms:
+            return []
+        rows = {term: row for row, term in enumerate(self.basis.terms)}
+        lacking = [parent for parent in parents if parent not in rows]
+        rows |= {term: row for row, term in enumerate(lacking, len(self.basis))}
+        trial = self._trial([*lacking, *singly(atoms)[1:]])
+        means = atom_values(atoms, np.ascontiguousarray(self.pool.values[:, ::8])).mean(axis=1)
+        screen = Screen(trial, np.array([rows[parent] for parent in parents]), means)
+        return candidates.best_products(self._sample.sum(screen), parents, atoms)
 
     def _refit(self, basis: Basis, sums: Sums | None = None) -> None:
         sweep = partial(block_sums, basis, offset=self.offset)
@@ -117,12 +143,15 @@ class Growth:
 
         # Per observed row of the present sample, whose rows weigh less the more there are.
         weight = self.pilot.weight[self.pilot.observed]
-        floor = 3 * NOISE_FLOOR * (weight @ weight)
-        noise = np.maximum((self._residuals**2).sum(axis=1), [floor, floor / 100]) / weight.sum()
+        floor = _NOISE_FLOOR / sqrt(max(self.n_rows, 40_000)) * (weight @ weight)
+        noise = np.maximum((self._residuals**2).sum(axis=1), floor) / weight.sum()
         self._noise = noise * [self._unit**2, 1.0] * min(len(self.pilot) / self._sample.size, 1)
 
+    def _with(self, terms: list[Term]) -> Basis:
+        return Basis(self.pool.features, (*self.basis.terms, *terms))
+
     def _trial(self, terms: list[Term]) -> Trial:
-        basis = self.basis.plus(terms) if terms else self.basis
+        basis = self._with(terms) if terms else self.basis
         return Trial(basis, len(self.basis), self._coefficients, self.offset, self._unit)
 
     def _cut(self) -> float:

@@ -51,7 +51,7 @@ class Trial:
 class Screen:
     """A rough t-statistic for every parent times every atom. It only ranks, so it is float32."""
 
-    trial: Trial  # of the atoms alone
+    trial: Trial  # of the parents that the basis lacks, and then of the atoms
     parents: Ints
     atom_means: Floats
 
@@ -63,7 +63,7 @@ class Screen:
         for rows, chunk in trial.basis.chunks(block.x):
             residuals = trial.residuals(block, rows, trial.fitted(chunk)).astype(np.float32)
             single = chunk.astype(np.float32)
-            atoms = single[trial.size :]
+            atoms = single[-len(means) :]
             atoms -= means
             loaded = (residuals[:, None] * single[self.parents]).reshape(len(sums[0]), -1)
             sums[0] += loaded @ atoms.T

@@ -53,8 +53,16 @@ class Axis:
                 atoms.append(hinge(self.smooth, values[place], values[0 if score < 0 else -1]))
         return atoms
 
+    def score_of(self, atom: Atom) -> float:
+        """The normal score of a hinge's knot, and 0 for an atom that has none."""
+        below = self.smooth_values.searchsorted(atom.shift) if atom.is_hinge else None
+        return 0.0 if below is None else _NORMAL.inv_cdf((below + 0.5) / (len(self.values) + 1))
+
     def step_below(self, place: int) -> Atom:
         return step(self.feature, self.values[place - 1], self.values[place])
+
+    def band(self, start: int, stop: int) -> Atom:
+        return box(self.feature, self.step_below(start).low, self.step_below(stop).low)
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,6 +88,7 @@ class Pool:
     alternative: list[Atom] = field(default_factory=list)  # the same covariates on another scale
     axes: list[Axis] = field(default_factory=list)
     codes: list[Codes] = field(default_factory=list)
+    many_levels: dict[int, Category] = field(default_factory=dict)  # too many to cross them all
 
     @classmethod
     def of(cls, inputs: Sequence[Input], pilot_x: Floats) -> Pool:
@@ -167,8 +176,10 @@ class Pool:
         scored = self.bounded(self.derive(score))
         squares = values * values
         tame = abs(squares @ values) < 0.6 * len(values) and squares @ squares < 4 * len(values)
-        smooth, other = (value, scored) if tame else (scored, value)
-        self.crossed += [value, scored]
+        # In a direction, the few wildest values would be errors that no sample could show.
+        trimmed = ramp(feature, *values[[len(values) // 200, -1 - len(values) // 200]])
+        smooth, other = (value, scored) if tame else (scored, trimmed)
+        self.crossed += [value, scored] if tame else [value, scored, trimmed]
         self.plain.append(smooth)
         self.alternative.append(other)
         family = frozenset([feature, scored.feature])
@@ -195,6 +206,9 @@ class Pool:
 
         for j, category in categories.items():
             reference = int(np.argmax(category.observed))
+            crossed = [reference, *(k for owner, k in common[:_MOST_COMMON_LEVELS] if owner == j)]
+            if category.rows[crossed].sum() < 0.95 * category.rows.sum():
+                self.many_levels[j] = category
             if len(category.labels) > 2:
                 self.crossed.append(level(j, reference))
             rare = np.ones(len(category.labels), bool)

@@ -48,7 +48,7 @@ class Pursuit:
         self.base = (axes[:, real] / np.sqrt(spread[real])).T @ base
         self.centred = (y - np.average(y, weights=weight)) * self.root
         self.residual = self.centred - self.base @ self.centred @ self.base
-        self._splines = np.empty((0, len(y)))
+        self._splines: Floats = np.empty((0, len(y)))
 
     def directions(self, n_plain: int) -> list[Floats]:
         """Seeds come from the first `n_plain` coordinates, which are tame and distinct."""

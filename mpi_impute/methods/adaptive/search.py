@@ -39,6 +39,7 @@ def choose_basis(table: Table, samples: Samples, offset: float) -> tuple[Sieve, 
             coordinates.add_to_pool(answers)
     if pool is None:
         # Serve the root's jobs until it sends the outcome instead.
+        order: tuple[Any, Any]
         while not isinstance((order := team.bcast(None))[0], Sieve):
             order[1](samples.rows(order[0]))
         return order
@@ -66,7 +67,9 @@ def _grow(growth: Growth, samples: list[Sample], n_observed: int) -> list[Notice
         a_pass = min(max(_TERMS_A_PASS[0], rows // 400), _TERMS_A_PASS[1])
         growth.move_to(sample)
         growth.move_steps()
-        shift, gain = 0.0, Gain()
+        shift, gain, calm = 0.0, Gain(), False
+        # What a small sample can resolve is coarse, and the next will take it further.
+        scale = max(samples[min(1, len(samples) - 1)].size / sample.size, 1.0)
         for _ in range(_MOST_PASSES[stage]):
             if len(growth.basis) >= limit:
                 break
@@ -76,11 +79,9 @@ def _grow(growth: Growth, samples: list[Sample], n_observed: int) -> list[Notice
                 break
             growth.move_steps()
             growth.prune()
-            is_last = stage + 1 == len(samples)
-            if (stage or not is_last) and gain.n_terms < 4 and abs(gain.shift) < _SETTLED:
+            if abs(gain.shift) < _SETTLED * scale and (gain.n_terms < 4 or calm):
                 break
-            if stage and abs(gain.shift) < _SETTLED / 2:
-                break
+            calm = abs(gain.shift) < _SETTLED * scale
         if stage and abs(shift) < _WORTH_MORE_ROWS:
             break
     if abs(gain.shift) < _UNSETTLED or gain.n_terms < 4:

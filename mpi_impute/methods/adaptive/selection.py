@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpi_impute.arrays import Floats, Ints
-from mpi_impute.methods.bases.basis import Basis
 from mpi_impute.methods.gram import Inverse, Sums
 
 _NEW_ENOUGH = 1e-6  # the share of a term's sum of squares that the basis must not yet explain
@@ -83,27 +82,23 @@ class Shortlist:
         return Sums(np.hstack([old, new]))
 
 
-def worth_keeping(basis: Basis, sums: Sums, noise: Floats, n_fixed: int) -> Ints:
-    """Backward selection: the first `n_fixed` terms, those that do work, and their parents."""
-    size = len(basis)
-    inverse = Inverse.of(sums.gram)
-    covariance = inverse(np.eye(size)[n_fixed:])[:, n_fixed:]
-    coefficients = inverse(sums.targets)[:, n_fixed:]
-    parents = np.array([term.parent for term in basis.terms])
-    kept = np.ones(size, bool)
+def worth_keeping(sums: Sums, noise: Floats, n_fixed: int) -> Ints:
+    """Backward selection: the first `n_fixed` terms, and the others that do some work."""
+    inverse, kept = Inverse.of(sums.gram), np.arange(len(sums.gram)) < n_fixed
+    free = inverse.kept[inverse.kept >= n_fixed]
+    covariance = inverse(np.eye(len(kept))[free])[:, free]
+    coefficients = inverse(sums.targets)[:, free]
+    kept[free] = True
     while True:
-        spread = np.diag(covariance)
-        scores = _score(coefficients**2 / (noise[:, None] * np.maximum(spread, 1e-300)))
-        childless = np.bincount(parents[kept], minlength=size) == 0
-        idleness = (kept & childless)[n_fixed:] / np.maximum(scores, 1e-3)
-        if not len(idlest := ranked(idleness, 1 / _IDLE)):
+        spread = np.where(kept[free], np.diag(covariance), 1.0)
+        scores = _score(coefficients**2 / (noise[:, None] * spread))
+        # Of two that stand in for each other, the earlier goes: the later was chosen as better.
+        if not len(idlest := ranked(kept[free] / np.maximum(scores, 1e-3), 1 / _IDLE)):
             return np.flatnonzero(kept)
-        term = idlest[0]
-        kept[n_fixed + term] = False
-        if spread[term] > 0:  # else it was collinear, and had no part in the fit
-            pull = covariance[term] / spread[term]
-            coefficients = coefficients - np.outer(coefficients[:, term], pull)
-            covariance = covariance - np.outer(covariance[term], pull)
+        term, pull = idlest[0], covariance[idlest[0]] / spread[idlest[0]]
+        kept[free[term]] = False
+        coefficients = coefficients - np.outer(coefficients[:, term], pull)
+        covariance = covariance - np.outer(covariance[term], pull)
 
 
 def ranked(scores: Floats, cut: float) -> Ints:

@@ -11,7 +11,7 @@ import numpy as np
 from mpi_impute.data.blocks import Block
 from mpi_impute.data.encoding import Input
 from mpi_impute.methods.adaptive.pool import Pool, normal_score
-from mpi_impute.methods.bases.atoms import CONSTANT, Atom, Term
+from mpi_impute.methods.bases.atoms import Atom, singly
 from mpi_impute.methods.bases.basis import Basis, Model
 from mpi_impute.methods.bases.fixed import Variables
 from mpi_impute.methods.gram import Inverse, Sums, block_sums
@@ -25,7 +25,7 @@ def quick_model(inputs: Sequence[Input], pilot: Block, offset: float) -> Model:
     pool = Pool.of(inputs, pilot.x)
     curves = [*pool.alternative, *(atom for axis in pool.axes for atom in axis.hinges([-0.7, 0.7]))]
     atoms = [*pool.linear, *curves[: int(pilot.observed.sum()) // _OBSERVED_PER_TERM]]
-    basis = Basis(pool.features, (CONSTANT, *(Term(0, atom) for atom in atoms)))
+    basis = Basis(pool.features, singly(atoms))
     sums = Sums(block_sums(basis, pilot, offset))
     return Model(basis, Inverse.of(sums.gram)(sums.targets), offset)
 
@@ -34,10 +34,9 @@ def smoothing_variables(model: Model, pilot: Block) -> Variables:
     """The normal scores of the numeric covariates that the basis leans on most."""
     basis, features = model.basis, model.basis.features
     standardised = features.values(pilot.x, needed=())[: features.n_inputs]
-    linear = {atom.feature for _, atom in basis.terms[1:] if atom == Atom(atom.feature)}
-    uses = Counter(
-        feature for _, atom in basis.terms[1:] for feature in features.needed_for([atom.feature])
-    )
+    atoms = [atom for term in basis.terms for atom in term]
+    linear = {atom.feature for atom in atoms if atom == Atom(atom.feature)}
+    uses = Counter(feature for atom in atoms for feature in features.needed_for([atom.feature]))
     numbers = [j for j in linear if j < features.n_inputs and np.ptp(standardised[j]) > 0]
     numbers.sort(key=lambda j: (-uses[j], j))
     scores = [normal_score(j, np.sort(standardised[j])) for j in sorted(numbers[:_MOST_SMOOTHED])]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from math import inf
 from typing import NamedTuple
 
@@ -21,15 +21,23 @@ class Atom(NamedTuple):
     low: float = -inf
     high: float = inf
 
-
-class Term(NamedTuple):
-    """An earlier term times an atom. Term 0 is the constant."""
-
-    parent: int
-    atom: Atom
+    @property
+    def is_hinge(self) -> bool:
+        return self.kind == RAMP and 0.0 in (self.low, self.high)
 
 
-CONSTANT = Term(0, Atom(0))
+Term = tuple[Atom, ...]  # a product
+CONSTANT: Term = ()
+
+
+def times(term: Term, atom: Atom) -> Term:
+    """The product, with its factors in the one order that makes equal terms equal."""
+    return tuple(sorted((*term, atom)))
+
+
+def without_each(term: Term) -> list[Term]:
+    """The term less its first factor, less its second, and so on."""
+    return [term[:k] + term[k + 1 :] for k in range(len(term))]
 
 
 def ramp(feature: int, low: float, high: float) -> Atom:
@@ -51,14 +59,32 @@ def level(feature: int, code: int) -> Atom:
 
 
 def wire(terms: Sequence[Term]) -> tuple[Ints, Floats]:
-    """The terms as the two arrays that `fill_terms` takes."""
-    table = np.array([(parent, *atom) for parent, atom in terms], dtype=np.float64)
-    return table[:, :3].astype(np.int64), np.ascontiguousarray(table[:, 3:])
+    """The steps of `fill_terms` for these terms, of which the first is the constant.
+
+    A term is one step from an earlier term where there is such, and a step a factor otherwise.
+    """
+    rows: dict[Term, int] = {CONSTANT: 0}
+    steps: list[tuple[float, ...]] = []
+    for row, term in enumerate(terms[1:], 1):
+        for atom, rest in zip(term[::-1], without_each(term)[::-1], strict=True):
+            if rest in rows:
+                steps.append((row, rows[rest], *atom))
+                break
+        else:
+            steps += [(row, row if k else 0, *atom) for k, atom in enumerate(term)]
+        rows[term] = row
+    table = np.array(steps, dtype=np.float64).reshape(-1, 7)
+    return table[:, :4].astype(np.int64), np.ascontiguousarray(table[:, 4:])
+
+
+def singly(atoms: Iterable[Atom]) -> tuple[Term, ...]:
+    """The constant, and each atom as a term."""
+    return (CONSTANT, *((atom,) for atom in atoms))
 
 
 def atom_values(atoms: Sequence[Atom], features: Floats) -> Floats:
     """(atoms, rows)."""
     values = np.empty((len(atoms) + 1, features.shape[1]))
     values[0] = 1.0
-    fill_terms(features, 0, *wire([CONSTANT, *(Term(0, atom) for atom in atoms)]), values)
+    fill_terms(features, 0, *wire(singly(atoms)), values)
     return values[1:]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -26,34 +26,20 @@ class Basis:
     _needed: list[int] = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        used = {term.atom.feature for term in self.terms[1:]}
+        used = {atom.feature for term in self.terms for atom in term}
         object.__setattr__(self, "_wired", wire(self.terms))
         object.__setattr__(self, "_needed", self.features.needed_for(used))
 
     def __len__(self) -> int:
         return len(self.terms)
 
-    def plus(self, terms: Iterable[Term]) -> Basis:
-        return Basis(self.features, (*self.terms, *terms))
-
     def replacing(self, atoms: Mapping[Atom, Atom], features: Features | None = None) -> Basis:
         """The same terms with some atoms exchanged, which may need further `features`."""
-        terms = tuple(Term(parent, atoms.get(atom, atom)) for parent, atom in self.terms)
-        return Basis(features or self.features, terms)
+        terms = (tuple(sorted(atoms.get(atom, atom) for atom in term)) for term in self.terms)
+        return Basis(features or self.features, tuple(terms))
 
-    def only(self, kept: Ints) -> Basis:
-        """These terms, which must include their parents."""
-        place = {old: new for new, old in enumerate(kept.tolist())}
-        terms = (self.terms[old] for old in place)
-        return Basis(self.features, tuple(Term(place[parent], atom) for parent, atom in terms))
-
-    def factors(self, term: int) -> list[Atom]:
-        """The atoms whose product is this term."""
-        atoms = []
-        while term:
-            term, atom = self.terms[term]
-            atoms.append(atom)
-        return atoms[::-1]
+    def factors(self, term: int) -> Term:
+        return self.terms[term]
 
     def chunks(
         self, x: Floats, scale: Floats | None = None, spare: int = 0

@@ -9,7 +9,7 @@ import numpy as np
 
 from impute_kernels.terms import fill_broken_line, fill_combination
 from mpi_impute.arrays import Floats, Ints
-from mpi_impute.methods.bases.atoms import Atom, Term, atom_values, wire
+from mpi_impute.methods.bases.atoms import Atom, atom_values, singly, wire
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,7 +46,7 @@ class Direction:
     _wired: tuple[Ints, Floats] = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "_wired", wire([Term(0, atom) for atom in self.atoms]))
+        object.__setattr__(self, "_wired", wire(singly(self.atoms)))
 
     def fill(self, features: Floats, out: Floats) -> None:
         out[:] = self.intercept

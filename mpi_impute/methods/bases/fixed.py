@@ -11,7 +11,7 @@ import numpy as np
 from mpi_impute.arrays import Floats
 from mpi_impute.data.encoding import Category, Input
 from mpi_impute.errors import InputError
-from mpi_impute.methods.bases.atoms import CONSTANT, Atom, Term, atom_values, level, ramp
+from mpi_impute.methods.bases.atoms import Atom, atom_values, level, ramp
 from mpi_impute.methods.bases.basis import MOST_TERMS, Basis
 from mpi_impute.methods.bases.features import Features, Lookup
 
@@ -36,13 +36,8 @@ class Variables:
                 f"a basis of {size + 1:,} terms is more than the limit of {MOST_TERMS:,}; "
                 "lower --c, or use the adaptive basis"
             )
-        variables = range(len(self))
-        by_degree = (combinations_with_replacement(variables, degree) for degree in count(1))
-        place: dict[tuple[int, ...], int] = {(): 0}
-        terms = [CONSTANT]
-        for powers in islice(chain.from_iterable(by_degree), size if variables else 0):
-            place[powers] = len(terms)
-            terms.append(Term(place[powers[:-1]], self.atoms[powers[-1]]))
+        by_degree = (combinations_with_replacement(self.atoms, degree) for degree in count())
+        terms = islice(chain.from_iterable(by_degree), size + 1 if self.atoms else 1)
         return Basis(self.features, tuple(terms))
 
 

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
-from itertools import groupby
 from math import isinf
 
 import numpy as np
 
 from impute_kernels.terms import BOX
 from mpi_impute.data.encoding import Category, Input
-from mpi_impute.methods.bases.atoms import Atom
+from mpi_impute.methods.bases.atoms import Atom, Term
 from mpi_impute.methods.bases.basis import Basis
 from mpi_impute.methods.bases.features import Direction, Features, Lookup, Odds, Product, Score
 
@@ -18,14 +18,14 @@ _NAMED_IN_DIRECTION = 5
 
 
 def describe_terms(basis: Basis, inputs: Sequence[Input]) -> list[str]:
-    words = {atom: describe_atom(atom, basis.features, inputs) for _, atom in basis.terms[1:]}
-    phrases = ["constant"]
-    for term in range(1, len(basis)):
-        runs = [
-            (word, len(list(run))) for word, run in groupby(map(words.get, basis.factors(term)))
-        ]
-        phrases.append(" × ".join(f"{word}^{n}" if n > 1 else str(word) for word, n in runs))
-    return phrases
+    atoms = {atom for term in basis.terms for atom in term}
+    words = {atom: describe_atom(atom, basis.features, inputs) for atom in atoms}
+
+    def phrase(term: Term) -> str:
+        powers = Counter(words[atom] for atom in term)
+        return " × ".join(f"{word}^{n}" if n > 1 else word for word, n in powers.items())
+
+    return [phrase(term) or "constant" for term in basis.terms]
 
 
 def describe_atom(atom: Atom, features: Features, inputs: Sequence[Input]) -> str:
@@ -35,7 +35,7 @@ def describe_atom(atom: Atom, features: Features, inputs: Sequence[Input]) -> st
         return f"[{covariate.name} = {covariate.labels[round(atom.low + 0.5)]}]"
     if atom.kind == BOX:
         return f"[{describe_range(feature, atom.low, atom.high, features, inputs)}]"
-    if atom.low != 0.0 and atom.high != 0.0:
+    if not atom.is_hinge:
         return _name(feature, features, inputs)
     name, knot = _in_own_units(feature, atom.shift, features, inputs)
     return f"({name} {'above' if atom.low == 0.0 else 'below'} {knot:.4g})"
