@@ -111,9 +111,6 @@ def _library() -> Finding:
 
 def _launcher() -> Finding:
     if (started_by := launch.launcher()) is not None:
-        if started_by.name == launch.SRUN and not _srun_ends_failed_steps():
-            remedy = "Give srun --kill-on-bad-exit=1, or a lost host leaves the others waiting."
-            return Finding(started_by.name, Level.NOTE, remedy)
         return Finding(started_by.name)
     beside = shutil.which("mpiexec", path=Path(sys.executable).parent)
     if (found := shutil.which("mpiexec") or beside) is None:
@@ -125,10 +122,6 @@ def _launcher() -> Finding:
     if beside is not None and _suits_library(beside):
         remedy = f"Use {beside}."
     return Finding(f"none in use; {found} does not match the library", Level.NOTE, remedy)
-
-
-def _srun_ends_failed_steps() -> bool:
-    return os.environ.get("SLURM_KILL_BAD_EXIT", "0") != "0"
 
 
 def _suits_library(mpiexec: str) -> bool:

@@ -1,4 +1,4 @@
-"""How a run ends, however badly: one message at most, no half-written file, no rank left waiting."""
+"""How a run ends, however badly: one message, no half-written file, no rank left waiting."""
 
 from __future__ import annotations
 

@@ -67,11 +67,14 @@ def main() -> NoReturn:
     try:
         comm = launch.world()
     except launch.LaunchError as error:
+        launch.unlink_shared_memory()
         ending.refuse_launch(error)
 
     from mpi_impute.parallel.team import Team
 
     team = Team(comm, give_up=ending.give_up)
+    if comm is not None:
+        launch.unlink_shared_memory()
     try:
         with _watching(comm), team.together():
             if isinstance(arguments, InputError):

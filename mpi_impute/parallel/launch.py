@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import os
+import re
 import sys
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from mpi_impute.errors import InputError
@@ -120,6 +123,18 @@ def check_communicator(comm: Any) -> None:
         raise _mismatch(started_by)
 
 
+def unlink_shared_memory() -> None:
+    """Let MPICH's shared memory end with its processes. Call it once all ranks have joined.
+
+    MPICH 5 names the memory after the job, and removes the name only in MPI_Finalize. A killed job
+    would leave it behind, and the same job, requeued, would find it and fail in MPI_Init.
+    """
+    with suppress(OSError):
+        mapped = Path("/proc/self/maps").read_text(errors="replace")
+        for name in set(re.findall(r"/dev/shm/mpich_\w+$", mapped, re.MULTILINE)):
+            Path(name).unlink(missing_ok=True)
+
+
 def leave_world() -> None:
     """MPI_Finalize, if MPI is running. Collective."""
     if (mpi := _running_mpi()) is not None:
@@ -140,9 +155,26 @@ def _running_mpi() -> Any:
 
 def _cannot_start(started_by: Launcher) -> bool:
     """The pairs whose MPI_Init would end the process before we could say why."""
-    if is_open_mpi():
-        return started_by.protocol == "none" or started_by.name == HYDRA
-    return started_by.protocol == "pmix" and _is_wheel()
+    if not is_open_mpi():
+        return started_by.protocol == "pmix" and _is_wheel()
+    if started_by.name == SRUN and started_by.protocol == "pmi":
+        return _open_mpi_lacks_pmi()
+    return started_by.protocol != "pmix"
+
+
+def _open_mpi_lacks_pmi() -> bool:
+    """Up to version 4 it could be built with SLURM's PMI, as the components s1 and s2."""
+    import subprocess
+
+    _, version = load_mpi().get_vendor()
+    if version[0] > 4:
+        return True
+    try:
+        built = subprocess.check_output(["ompi_info", "--parsable"], text=True, timeout=60)
+    except (OSError, subprocess.SubprocessError):
+        return False
+    is_same = f"ompi:version:full:{'.'.join(map(str, version))}" in built
+    return is_same and "mca:pmix:s1" not in built and "mca:pmix:s2" not in built
 
 
 def _is_wheel() -> bool:

@@ -1,8 +1,10 @@
 """Each fault ends every rank within ten seconds, with one message and no partial output."""
 
 import os
+import re
 import signal
 import subprocess
+from pathlib import Path
 
 import h5py
 import pytest
@@ -103,8 +105,10 @@ def test_the_failed_ranks_traceback_is_shown_on_request(estimating, parts):
 def test_a_rank_is_killed(estimating, long_table, out, rank, number):
     with estimating("none", long_table, *ENDLESS) as job:
         job.reach_stage("fit")
+        memory = re.findall(r"/dev/shm/mpich\w+", Path(f"/proc/{job.pid(1)}/maps").read_text())
         os.kill(job.pid(rank), number)
         job.end()
+    assert not any(map(os.path.exists, memory)), "the job, if requeued, would fail on this"
     assert not list(out.iterdir())
 
 
