@@ -2,14 +2,24 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 PIP := "$(BIN)/python" -m pip install --quiet --disable-pip-version-check
+MPI_TESTS := tests/test_team.py tests/test_doctor.py tests/faults
 
-.PHONY: run test lint bench accuracy clean
+.PHONY: run test test-cluster test-packaging lint bench accuracy clean
 
 run: $(VENV)/.run  ## estimate the diamonds' mean price on two ranks
 	"$(BIN)/mpiexec" -n 2 "$(BIN)/mpi-impute" estimate tests/data/diamonds_masked.csv.gz --response price
 
-test: lint  ## the checks, and every test that needs no root
+test: lint  ## the checks, and the tests that need neither root nor new environments
 	"$(BIN)/python" -m pytest -q -n auto --maxprocesses 4
+
+test-cluster: $(VENV)/.dev  ## as root on Debian: a private SLURM, Open MPI, and two hosts
+	tests/cluster/install.sh
+	shellcheck jobs/* tests/cluster/*.sh .ci/run
+	"$(BIN)/python" -m pytest -q tests/cluster
+	tests/cluster/on_open_mpi.sh "$(BIN)/python" -m pytest -q $(MPI_TESTS)
+
+test-packaging: $(VENV)/.dev  ## the wheel, the sdist and a git install, each in a new environment
+	"$(BIN)/python" -m pytest -q tests/packaging
 
 lint: $(VENV)/.dev
 	"$(BIN)/ruff" check .

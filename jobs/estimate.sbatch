@@ -1,0 +1,23 @@
+#!/usr/bin/env bash
+# One estimate. The arguments are those of `mpi-impute estimate`:
+#   sbatch --ntasks=64 jobs/estimate.sbatch parts/ --response income --json result.json
+#
+#SBATCH --job-name=impute-estimate
+# ---- SITE: the resources. Flags given to sbatch override these.
+#SBATCH --ntasks=4
+#SBATCH --time=01:00:00
+##SBATCH --mem-per-cpu=1G
+##SBATCH --partition=PARTITION
+##SBATCH --account=ACCOUNT
+set -eo pipefail
+# ---- SITE: the software. See docs/cluster.md.
+# module load python openmpi
+# source "$HOME/mpi-impute-env/bin/activate"
+export SLURM_MPI_TYPE="${SLURM_MPI_TYPE:-pmi2}" # pmi2 for MPICH and Intel MPI, pmix for Open MPI
+# ---- End of SITE.
+
+PATH="$PATH:${SLURM_SUBMIT_DIR:-.}/.venv/bin" # where `make run` installs the command
+threads="${SLURM_CPUS_PER_TASK:-1}"
+
+exec srun --kill-on-bad-exit=1 --cpus-per-task="$threads" \
+    mpi-impute estimate --threads "$threads" "$@"

@@ -1,0 +1,42 @@
+#!/usr/bin/env bash
+# The paper's studies. The arguments are those of `mpi-impute study`:
+#   sbatch --ntasks=50 jobs/study.sbatch all --out results
+# A job that is preempted or runs out of time returns to the queue, and resumes where it stopped.
+#
+#SBATCH --job-name=impute-study
+#SBATCH --requeue
+#SBATCH --open-mode=append
+#SBATCH --signal=B:USR1@60
+# ---- SITE: the resources. Flags given to sbatch override these.
+#SBATCH --ntasks=4
+#SBATCH --time=04:00:00
+##SBATCH --mem-per-cpu=2G
+##SBATCH --partition=PARTITION
+##SBATCH --account=ACCOUNT
+set -eo pipefail
+# ---- SITE: the software. See docs/cluster.md.
+# module load python openmpi
+# source "$HOME/mpi-impute-env/bin/activate"
+export SLURM_MPI_TYPE="${SLURM_MPI_TYPE:-pmi2}" # pmi2 for MPICH and Intel MPI, pmix for Open MPI
+# ---- End of SITE.
+
+PATH="$PATH:${SLURM_SUBMIT_DIR:-.}/.venv/bin" # where `make run` installs the command
+threads="${SLURM_CPUS_PER_TASK:-1}"
+most_restarts=20 # a time limit too short for one replicate must not requeue for ever
+
+requeue() {
+    if ((${SLURM_RESTART_COUNT:-0} < most_restarts)); then
+        echo "The time limit is near: returning to the queue." >&2
+        scontrol requeue "$SLURM_JOB_ID" || echo "Submit the same command again to resume." >&2
+    fi
+}
+trap requeue USR1
+
+# Bash runs a trap at once only during `wait`, which the trap cuts short.
+srun --kill-on-bad-exit=1 --cpus-per-task="$threads" \
+    mpi-impute study --threads "$threads" "$@" &
+step=$!
+while kill -0 "$step" 2>/dev/null; do
+    wait "$step" || true
+done
+wait "$step"
