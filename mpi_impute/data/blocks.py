@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
@@ -39,6 +39,8 @@ class Block:
         if isinstance(which, slice):
             return Block(*(None if a is None else a[..., which] for a in self._arrays()))  # type: ignore[arg-type]
         index = np.flatnonzero(which) if which.dtype == np.bool_ else which
+        if index is not which and len(index) == len(self):
+            return self
         return Block(*(None if a is None else a.take(index, axis=-1) for a in self._arrays()))  # type: ignore[arg-type]
 
     def split(self, size: int) -> list[Block]:
@@ -55,7 +57,7 @@ class Block:
         return Block(*(None if c[0] is None else np.concatenate(c, axis=-1) for c in columns))  # type: ignore[arg-type]
 
     def _arrays(self) -> list[np.ndarray | None]:
-        return [getattr(self, field.name) for field in fields(self)]
+        return [self.row, self.x, self.y, self.weight, self.cluster, self.group]
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,7 +71,9 @@ class Rows:
 
     @classmethod
     def held(cls, team: Team, block: Block, size: int) -> Rows:
-        pieces = block.split(size)
+        """In pieces of at most `size` rows, the observed apart from the missing."""
+        observed = block.observed
+        pieces = [*block.take(observed).split(size), *block.take(~observed).split(size)]
         return cls(team, len(block), lambda: pieces, block.take(slice(0)))
 
     def map(self, function: Callable[[Block], R], label: str) -> Iterator[R]:

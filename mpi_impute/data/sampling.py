@@ -50,6 +50,7 @@ class Samples:
             return self._thinned(block, self.sizes[0], rates)
 
         mine = self.usual.collect(in_pilot, "drawing the pilot")
+        mine = mine.take(np.argsort(mine.row, kind="stable"))
         self._drawn[0] = Rows.held(table.team, mine, _BLOCK_ROWS)
         # All of it on the root, and none of it elsewhere.
         self.pilot = Block.join([table.rows.nothing, *table.team.gather(mine)])

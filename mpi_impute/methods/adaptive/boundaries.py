@@ -13,10 +13,10 @@ from math import inf
 import numpy as np
 
 from impute_kernels.terms import BOX
-from mpi_impute.arrays import Floats
+from mpi_impute.arrays import Floats, Mask
 from mpi_impute.data.blocks import Block, Rows
 from mpi_impute.methods.adaptive.pool import Axis, Pool, step
-from mpi_impute.methods.bases.atoms import Atom, atom_values, box
+from mpi_impute.methods.bases.atoms import CONSTANT, Atom, Term, atom_values, box
 from mpi_impute.methods.bases.basis import Basis, Model
 from mpi_impute.methods.bases.features import Direction, Features
 
@@ -59,9 +59,9 @@ class Neighbourhoods:
         return [near.take(within > 0) for within in inside(near)]
 
 
-def movable_steps(basis: Basis, pool: Pool) -> list[Atom]:
+def movable_steps(terms: Iterable[Term], pool: Pool) -> list[Atom]:
     axes = {axis.feature for axis in pool.axes}
-    atoms = dict.fromkeys(atom for term in basis.terms for atom in term)
+    atoms = dict.fromkeys(atom for term in terms for atom in term)
     return [a for a in atoms if a.kind == BOX and a.high == inf and a.feature in axes]
 
 
@@ -78,9 +78,9 @@ def twin_of(atom: Atom, steps: Iterable[Atom], pool: Pool) -> Atom | None:
 
 def moved(atom: Atom, near: Block, model: Model, noise: Floats, pool: Pool) -> Atom:
     """The step that fits these rows best. One along a direction may turn as well as slide."""
-    gains = _gains(atom, near, model, noise)
     features = pool.features.values(near.x)
     along = features[atom.feature]
+    gains = _gains(atom, near, along > atom.low, model, noise)
     present = gains[along > atom.low].sum()
     best, below, above = _best_cut(along, gains)
     sharpness = float(np.mean(gains * np.sign(along - atom.low))) if len(near) else 0.0
@@ -106,15 +106,18 @@ def _axis(pool: Pool, atom: Atom) -> Axis:
     return next(axis for axis in pool.axes if axis.feature == atom.feature)
 
 
-def _gains(atom: Atom, near: Block, model: Model, noise: Floats) -> Floats:
+def _gains(atom: Atom, near: Block, is_above: Mask, model: Model, noise: Floats) -> Floats:
     """How much better each row is fitted above the step than below it, as a χ²."""
-    observed, losses = near.observed, []
-    y = np.where(observed, near.y - model.offset, 0.0)
-    for always in box(atom.feature, inf, inf), box(atom.feature, -inf, inf):
-        fitted, weights = model.basis.replacing({atom: always}).combine(model.coefficients, near.x)
-        # The second is the loss that γ minimises.
-        losses.append([observed * (y - fitted) ** 2, observed * weights**2 - 2 * weights])
-    return (1 / noise) @ np.subtract(losses[0], losses[1]) * near.weight
+    basis, observed = model.basis, near.observed
+    having = [k for k, term in enumerate(basis.terms) if atom in term]
+    rests = [tuple(a for a in basis.terms[k] if a != atom) for k in having]
+    always = (box(0, -inf, inf),)
+    cofactors = Basis(basis.features, (CONSTANT, *(rest or always for rest in rests)))
+    jump = cofactors.combine(np.pad(model.coefficients[:, having], ((0, 0), (1, 0))), near.x)
+    middle = model.evaluate(near.x) + jump * np.where(is_above, -0.5, 0.5)
+    # The losses are δ(y − m̂)² and δŵ² − 2ŵ, which γ minimises.
+    residuals = [np.where(observed, near.y - model.offset - middle[0], 0), 1 - observed * middle[1]]
+    return (2 / noise) @ (jump * residuals) * near.weight
 
 
 def _best_cut(along: Floats, gains: Floats) -> tuple[float, float, float]:

@@ -49,7 +49,7 @@ class Growth:
         self.basis = Basis(pool.features, singly(pool.linear))
         self.n_fixed = len(self.basis)
         self._unit = float(np.nanstd(pilot.y)) or 1.0
-        self._turn, self._newest = 0, list[Term]()
+        self._turn, self.newest = 0, list[Term]()
         self._sloped: list[tuple[int, Atom]] = []
 
     def move_to(self, sample: Sample) -> None:
@@ -61,7 +61,7 @@ class Growth:
         """Screen all products roughly, orthogonalise the best exactly, and choose among those."""
         slopes = self._level_slopes()
         basis, pool, sample = self.basis, self.pool, self._sample
-        present = boundaries.movable_steps(basis, pool)
+        present = boundaries.movable_steps(basis.terms, pool)
         steps, bands = jumps.steps_and_bands(basis, pool, self._residuals, self._turn)
         steps = [atom for atom in steps if not boundaries.twin_of(atom, present, pool)]
         direct = [
@@ -71,7 +71,7 @@ class Growth:
             *((atom,) for atom in steps),
             *(times(rest, band) for rest, band in bands),
             *jumps.codes(pool, self._residuals),
-            *candidates.simpler(self._newest),
+            *candidates.simpler(self.newest),
         ]
         products = self._screened(*candidates.parents_and_atoms(basis, pool, steps, self._turn))
         self._turn += 1
@@ -87,18 +87,20 @@ class Growth:
         spread[0] *= self._unit**2
         cuts = self._cut() + candidates.handicaps(tried, {*steps, *(band for _, band in bands)})
         choice = shortlist.choose(finalists, spread, cuts, room)
-        self._newest = [terms[k] for k in choice.terms]
+        self.newest = [tried[k] for k in choice.terms]
         if choice.terms:
-            self._refit(self._with(self._newest), shortlist.sums_with(choice.terms))
+            self._refit(self._with(self.newest), shortlist.sums_with(finalists, spread, choice))
         return Gain(len(choice.terms), choice.shift / self._std_error())
 
-    def move_steps(self) -> None:
+    def move_steps(self, among: Iterable[Term]) -> None:
+        """Move the steps that are factors of these terms."""
         model, pool = Model(self.basis, self._coefficients, self.offset), self.pool
-        if not (steps := boundaries.movable_steps(self.basis, pool)):
+        present = boundaries.movable_steps(self.basis.terms, pool)
+        if not (steps := [a for a in boundaries.movable_steps(among, pool) if a in present]):
             return
         share = len(self.pilot) / self._sample.size
         blocks = self._sample.run(boundaries.Neighbourhoods.around(steps, pool, share))
-        places: dict[Atom, Atom] = {}
+        places = {atom: atom for atom in present if atom not in steps}
         for atom, near in zip(steps, blocks, strict=True):
             new = boundaries.moved(atom, near, model, self._noise, pool)
             places[atom] = boundaries.twin_of(new, places.values(), pool) or new
@@ -109,11 +111,11 @@ class Growth:
         kept = worth_keeping(self.sums, self._noise, self.n_fixed)
         if len(kept) < len(self.basis):
             basis = Basis(self.basis.features, tuple(self.basis.terms[k] for k in kept))
-            self._refit(basis, Sums(self.sums.packed[[*kept, -2, -1]][:, kept]))
+            self._solve(basis, Sums(self.sums.packed[[*kept, -2, -1]][:, kept]))
 
     def _level_slopes(self) -> list[Term]:
         pool, terms = self.pool, list[Term]()
-        found = varying_slopes(pool, self._residuals) if self._turn else []
+        found = varying_slopes(pool, self._residuals)
         self._sloped += found
         row_weight = self.sums.targets[1, 0] / self._sample.size
         for source, atom in self._due | dict.fromkeys(found):
@@ -133,11 +135,14 @@ class Growth:
         screen = Screen(trial, np.array([rows[parent] for parent in parents]), means)
         return candidates.best_products(self._sample.sum(screen), parents, atoms)
 
+    def _solve(self, basis: Basis, sums: Sums) -> None:
+        self.basis, self.sums, self._inverse = basis, sums, Inverse.of(sums.gram)
+        self._coefficients = self._inverse(sums.targets)
+
     def _refit(self, basis: Basis, sums: Sums | None = None) -> None:
+        """Solve, and bring the pilot's residuals up to date."""
         sweep = partial(block_sums, basis, offset=self.offset)
-        self.basis, self.sums = basis, sums or Sums(self._sample.sum(sweep))
-        self._inverse = Inverse.of(self.sums.gram)
-        self._coefficients = self._inverse(self.sums.targets)
+        self._solve(basis, sums or Sums(self._sample.sum(sweep)))
         fitted = basis.combine(self._coefficients, self.pilot.x)
         self._residuals = self._trial([]).residuals(self.pilot, slice(None), fitted)
 

@@ -59,33 +59,36 @@ class Screen:
         """(sum, sum of squares) × (residual, parent) × atom."""
         trial = self.trial
         sums = np.zeros((2, 2 * len(self.parents), len(self.atom_means)))
-        means = self.atom_means.astype(np.float32)[:, None]
+        means = self.atom_means[:, None]
         for rows, chunk in trial.basis.chunks(block.x):
             residuals = trial.residuals(block, rows, trial.fitted(chunk)).astype(np.float32)
-            single = chunk.astype(np.float32)
-            atoms = single[-len(means) :]
-            atoms -= means
-            loaded = (residuals[:, None] * single[self.parents]).reshape(len(sums[0]), -1)
-            sums[0] += loaded @ atoms.T
-            sums[1] += np.square(loaded, out=loaded) @ np.square(atoms, out=atoms).T
+            atoms = np.subtract(chunk[-len(means) :], means, dtype=np.float32)
+            parents = chunk[self.parents].astype(np.float32)
+            first = 0 if residuals[0].any() else 1  # missing rows have no residual of y
+            loaded = (residuals[first:, None] * parents).reshape(-1, parents.shape[1])
+            sums[0, -len(loaded) :] += loaded @ atoms.T
+            sums[1, -len(loaded) :] += np.square(loaded, out=loaded) @ np.square(atoms, out=atoms).T
         return sums
 
 
 @dataclass(frozen=True, slots=True)
 class Cross:
-    """The shortlist's exact sums: what `gram.Sums` would hold in those terms' columns."""
+    """The shortlist's exact sums, a column for each term."""
 
     trial: Trial
 
     def __call__(self, block: Block) -> Floats:
-        trial, height = self.trial, len(self.trial.basis)
-        sums = np.zeros((height + 2, height - trial.size))
+        """Its products with the basis, its own sum of squares, and the targets of `gram.Sums`."""
+        trial, size = self.trial, self.trial.size
+        sums = np.zeros((size + 3, len(trial.basis) - size))
         seen, unseen = block.take(block.observed), block.take(~block.observed)
         root = np.sqrt(seen.weight)
-        for rows, chunk in trial.basis.chunks(seen.x, root, spare=1):
-            chunk[height] = root[rows] * (seen.y[rows] - trial.offset)
-            sums[:-1] += chunk @ chunk[trial.size : height].T
-        sums[-1] = sums[0] + trial.basis.total(unseen.x, unseen.weight)[trial.size :]
+        for rows, chunk in trial.basis.chunks(seen.x, root):
+            tried = chunk[size:]
+            sums[:size] += chunk[:size] @ tried.T
+            sums[size] += np.vecdot(tried, tried)
+            sums[-2] += tried @ (root[rows] * (seen.y[rows] - trial.offset))
+        sums[-1] = sums[0] + trial.basis.total(unseen.x, unseen.weight)[size:]
         return sums
 
 
@@ -97,15 +100,18 @@ class Spread:
     projection: Floats  # (finalists, size)
 
     def __call__(self, block: Block) -> Floats:
-        """Weighted by either squared residual, by the variance of the second if ŵ is right, and
-        by the rows' weights."""
-        trial = self.trial
-        sums = np.zeros((4, len(self.projection)))
+        """Four rows, weighted by either squared residual, by the variance of the second if ŵ is
+        right, and by the rows' weights; then the finalists' Gram matrix."""
+        trial, count = self.trial, len(self.projection)
+        sums = np.zeros((4 + count, count))
         for rows, chunk in trial.basis.chunks(block.x):
             fitted, weight = trial.fitted(chunk), block.weight[rows]
             expected = np.abs(fitted[1] - 1) * weight**2
             loads = np.vstack([trial.residuals(block, rows, fitted) ** 2, expected, weight])
             fresh = chunk[trial.size :]
             fresh -= self.projection @ chunk[: trial.size]
-            sums += loads @ np.square(fresh, out=fresh).T
+            if (seen := weight * ~np.isnan(block.y[rows])).any():
+                rooted = fresh * np.sqrt(seen)
+                sums[4:] += rooted @ rooted.T
+            sums[:4] += loads @ np.square(fresh, out=fresh).T
         return sums

@@ -66,19 +66,22 @@ def _grow(growth: Growth, samples: list[Sample], n_observed: int) -> list[Notice
         limit = growth.n_fixed + min(_MOST_CHOSEN, rows // _OBSERVED_PER_TERM)
         a_pass = min(max(_TERMS_A_PASS[0], rows // 400), _TERMS_A_PASS[1])
         growth.move_to(sample)
-        growth.move_steps()
+        growth.move_steps(growth.basis.terms)
         shift, gain, calm = 0.0, Gain(), False
         # What a small sample can resolve is coarse, and the next will take it further.
         scale = max(samples[min(1, len(samples) - 1)].size / sample.size, 1.0)
-        for _ in range(_MOST_PASSES[stage]):
+        for turn in range(_MOST_PASSES[stage]):
             if len(growth.basis) >= limit:
                 break
             gain = growth.add_terms(min(a_pass, limit - len(growth.basis)))
             shift += gain.shift
+            if gain.n_terms:
+                growth.prune()
+                growth.move_steps(growth.newest)
+            if not (stage or turn):
+                continue  # some kinds of term are first tried in the second pass
             if not gain.n_terms:
                 break
-            growth.move_steps()
-            growth.prune()
             if abs(gain.shift) < _SETTLED * scale and (gain.n_terms < 4 or calm):
                 break
             calm = abs(gain.shift) < _SETTLED * scale

@@ -20,7 +20,7 @@ _ONE_WAY_Z = 2.5
 
 @dataclass(frozen=True, slots=True)
 class Choice:
-    terms: list[int]
+    terms: list[int]  # places among the finalists
     shift: float  # what they add to the estimate
 
 
@@ -32,13 +32,13 @@ class Shortlist:
         size = len(sums.gram)
         self.sums, self.cross, self.noise = sums, cross, noise
         self.projection = inverse(cross[:size].T)
-        self.gram = cross[size:-2] - self.projection @ cross[:size]
+        self.norms = cross[size] - np.vecdot(self.projection, cross[:size].T)
         self.moments = cross[-2:] - sums.targets @ self.projection.T
-        self.is_new = np.diag(self.gram) > _NEW_ENOUGH * np.diag(cross[size:-2])
+        self.is_new = self.norms > _NEW_ENOUGH * cross[size]
 
     def finalists(self) -> Ints:
         """The terms that might pass once their variance is estimated robustly."""
-        norms = np.where(self.is_new, np.diag(self.gram), np.inf)
+        norms = np.where(self.is_new, self.norms, np.inf)
         scores = _score(self.moments**2 / (self.noise[:, None] * norms))
         return np.sort(ranked(scores, _IDLE)[:_MOST_FINALISTS])
 
@@ -48,7 +48,7 @@ class Shortlist:
         The bias is the sum of t · t over all terms left out. So weak terms are taken too, all or
         none, where together they push the estimate one way.
         """
-        gram, moments = self.gram[np.ix_(finalists, finalists)], self.moments[:, finalists]
+        gram, moments = spread[4:], self.moments[:, finalists]
         norms, total_weight = np.diag(gram).copy(), self.sums.targets[1, 0]
         # With few rows behind a term its residuals are too small, hence the floors.
         variances = np.array([spread[0], np.maximum(spread[1], spread[2])])
@@ -65,7 +65,7 @@ class Shortlist:
                 n_strong += 1
             elif not len(best := ranked(np.sqrt(t_squared.prod(axis=0)), _PUSH)):
                 break
-            chosen.append(int(finalists[best[0]]))
+            chosen.append(int(best[0]))
             shifts.append(moments[:, best[0]].prod() / left[best[0]] / total_weight)
             pull = gram[best[0]] / left[best[0]]
             moments = moments - np.outer(moments[:, best[0]], pull)
@@ -74,12 +74,13 @@ class Shortlist:
         count = len(chosen) if weak.sum() ** 2 > _ONE_WAY_Z**2 * (weak @ weak) else n_strong
         return Choice(chosen[:count], sum(shifts[:count]))
 
-    def sums_with(self, chosen: list[int]) -> Sums:
+    def sums_with(self, finalists: Ints, spread: Floats, choice: Choice) -> Sums:
         """The sums of the basis with the chosen terms at its end."""
-        size = len(self.sums.gram)
-        new = self.cross[[*range(size), *(size + k for k in chosen), -2, -1]][:, chosen]
-        old = np.vstack([self.sums.gram, new[:size].T, self.sums.targets])
-        return Sums(np.hstack([old, new]))
+        chosen = finalists[choice.terms]
+        products, targets = self.cross[:-3, chosen], self.cross[-2:, chosen]
+        own = spread[4:][np.ix_(choice.terms, choice.terms)] + self.projection[chosen] @ products
+        blocks = [[self.sums.gram, products], [products.T, own], [self.sums.targets, targets]]
+        return Sums(np.block(blocks))
 
 
 def worth_keeping(sums: Sums, noise: Floats, n_fixed: int) -> Ints:

@@ -66,9 +66,9 @@ def wire(terms: Sequence[Term]) -> tuple[Ints, Floats]:
     rows: dict[Term, int] = {CONSTANT: 0}
     steps: list[tuple[float, ...]] = []
     for row, term in enumerate(terms[1:], 1):
-        for atom, rest in zip(term[::-1], without_each(term)[::-1], strict=True):
-            if rest in rows:
-                steps.append((row, rows[rest], *atom))
+        for k in reversed(range(len(term))):
+            if (earlier := rows.get(term[:k] + term[k + 1 :])) is not None:
+                steps.append((row, earlier, *term[k]))
                 break
         else:
             steps += [(row, row if k else 0, *atom) for k, atom in enumerate(term)]
