@@ -1,24 +1,27 @@
 """How an error on one rank becomes the same error on all.
 
 Every collective opens with a roll call, a tiny non-blocking Allreduce in which each rank says
-whether it has failed. A rank that fails answers the others' next roll call, whichever collective
-they meant it for. If they are slow to come, it sends an alarm, which they find when they `poll`.
+what it has come for, and whether it has failed. A rank that fails answers the others' next roll
+call. If they are slow to come, it sends an alarm, which they find when they `poll`.
 """
 
 from __future__ import annotations
 
 import traceback
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import numpy as np
 
+from mpi_impute.errors import EstimationError
 from mpi_impute.parallel.wire import Parcel, Wire, wait_until
 
 _ALARM_TAG = 1
 _ALARM_AFTER_SECONDS = 0.25
 _GIVE_UP_AFTER_SECONDS = 4.0
+_OUT_OF_STEP = "the ranks fell out of step. All must run the same version with the same options."
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,27 +59,31 @@ class Agreement:
         self._size: int = self._comm.Get_size()
         self._interrupt: KeyboardInterrupt | None = None
 
-    def roll_call(self, raised_hand: bool = False) -> bool:
-        """Raise if any rank has failed; else say whether any raised its hand."""
+    def roll_call(self, purpose: str, raised_hand: bool = False) -> bool:
+        """Raise if any rank has failed or has another purpose; else say if any raised its hand."""
         self.failure = None
         self.raise_interrupt()
-        request, tally = self._answer(failed=False, raised_hand=raised_hand)
+        request, tally = self._answer(purpose, failed=False, raised_hand=raised_hand)
         try:
             wait_until(request.Test)
         except KeyboardInterrupt as interrupt:
             # This rank has answered "all is well", so the others will count on it once more.
             self._interrupt = interrupt
             wait_until(request.Test)
-        if tally[0]:
+        any_failed, any_hand, highest_code, minus_lowest_code = tally.tolist()
+        if any_failed:
             self._agree(None, [])
-        return bool(tally[1])
+        if highest_code != -minus_lowest_code:
+            self.failure = Failure.of(EstimationError(_OUT_OF_STEP), 0)
+            raise self.failure.error
+        return bool(any_hand)
 
     def fail(self, error: BaseException) -> NoReturn:
         """Tell the others of `error`, and raise that of the lowest rank that has failed."""
         if self.failure is not None and _stems_from(error, self.failure.error):
             raise self.failure.error
         mine, alarms = Failure.of(error, self._rank), []
-        request, _tally = self._answer(failed=True, raised_hand=False)
+        request, _tally = self._answer("failing", failed=True, raised_hand=False)
         # Low ranks go first, so that a thousand failures do not make a million alarms.
         turn = _ALARM_AFTER_SECONDS * (1 + 2 * self._rank / self._size)
         if not wait_until(request.Test, patience=turn) and not self._is_alarmed():
@@ -92,7 +99,7 @@ class Agreement:
     def poll(self) -> None:
         self.raise_interrupt()
         if self._is_alarmed():
-            self.roll_call()
+            self.roll_call("alarmed")
 
     def raise_interrupt(self) -> None:
         """Raise the Ctrl-C that a roll call had to put off."""
@@ -100,9 +107,11 @@ class Agreement:
         if interrupt is not None:
             raise interrupt
 
-    def _answer(self, failed: bool, raised_hand: bool) -> tuple[Any, np.ndarray]:
-        answer, tally = np.array([failed, raised_hand], dtype=np.int64), np.zeros(2, dtype=np.int64)
-        return self._comm.Iallreduce(answer, tally), tally
+    def _answer(self, purpose: str, failed: bool, raised_hand: bool) -> tuple[Any, np.ndarray]:
+        code = zlib.crc32(purpose.encode())
+        answer = np.array([failed, raised_hand, code, -code], dtype=np.int64)
+        tally = np.zeros_like(answer)
+        return self._comm.Iallreduce(answer, tally, self._wire.mpi.MAX), tally
 
     def _is_alarmed(self, by: int | None = None) -> bool:
         # The first probe may only fetch the message from the network.

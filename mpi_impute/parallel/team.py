@@ -58,7 +58,7 @@ class Team:
         """MPI_Reduce: the sum over the ranks. Only the root's return value means anything."""
         total = np.array(values, dtype=np.float64, order="C")
         if self._new_round():
-            self._begin(0 if self.is_root else total.nbytes)
+            self._begin(f"reduce {total.size}", 0 if self.is_root else total.nbytes)
             self._wire.reduce(total)
         return total
 
@@ -81,9 +81,8 @@ class Team:
             step = 2**level
             place, later = self.rank % (2 * step), self.rank + step
             leaving = {self.rank - step: value} if place == step else {}
-            for other in self._exchange(
-                leaving, [later] if not place and later < self.size else []
-            ):
+            sources = [later] if place == 0 and later < self.size else []
+            for other in self._exchange("merge", leaving, sources):
                 value = combine(value, other)
         return self.bcast(value)
 
@@ -92,8 +91,8 @@ class Team:
         if not self._new_round():
             return [value]
         if self.is_root:
-            return [value, *self._exchange({}, range(1, self.size))]
-        return self._exchange({0: value})
+            return [value, *self._exchange("gather", {}, range(1, self.size))]
+        return self._exchange("gather", {0: value})
 
     def allgather(self, value: T) -> list[T]:
         values = self.gather(value)
@@ -104,7 +103,7 @@ class Team:
         if not self._new_round():
             return parcels
         others = [rank for rank in range(self.size) if rank != self.rank]
-        arrived = self._exchange({rank: parcels[rank] for rank in others}, others)
+        arrived = self._exchange("alltoall", {rank: parcels[rank] for rank in others}, others)
         arrived.insert(self.rank, parcels[self.rank])
         return arrived
 
@@ -113,7 +112,7 @@ class Team:
         if not self._new_round():
             return value
         after, before = (self.rank + 1) % self.size, (self.rank - 1) % self.size
-        return self._exchange({after: value}, [before])[0]
+        return self._exchange("pass on", {after: value}, [before])[0]
 
     def relay(self, items: Iterable[T]) -> Iterator[T]:
         """Yield all ranks' items on the root, in rank order and one at a time.
@@ -127,7 +126,7 @@ class Team:
             while True:
                 item = next(mine, None) if self.rank == sender else None
                 parcel = None if item is None else Parcel.of(item)
-                if not self._agreement.roll_call(raised_hand=parcel is not None):
+                if not self._agreement.roll_call("relay", raised_hand=parcel is not None):
                     break
                 if parcel is not None:
                     self.bytes_sent[self._phase] += parcel.nbytes
@@ -146,7 +145,7 @@ class Team:
             self._agreement.raise_interrupt()
         except (Exception, KeyboardInterrupt, SystemExit) as error:
             self._agreement.fail(error)
-        self._agreement.roll_call()
+        self._agreement.roll_call("leave")
         self._agreement.raise_interrupt()
 
     def origin(self, error: BaseException) -> Failure:
@@ -164,19 +163,21 @@ class Team:
         self.rounds[self._phase] += 1
         return self.size > 1
 
-    def _begin(self, nbytes: int) -> None:
-        self._agreement.roll_call()
+    def _begin(self, purpose: str, nbytes: int) -> None:
+        self._agreement.roll_call(purpose)
         self.bytes_sent[self._phase] += nbytes
 
     def _bcast(self, value: Any) -> Any:
         parcel = Parcel.of(value) if self.is_root else None
-        self._begin(0 if parcel is None else (self.size - 1) * _size_of(value, parcel))
+        self._begin("bcast", 0 if parcel is None else (self.size - 1) * _size_of(value, parcel))
         # The root too opens the parcel, so that its arrays are laid out as the others' are.
         return self._wire.bcast(parcel).open()
 
-    def _exchange(self, leaving: Mapping[int, Any], sources: Iterable[int] = ()) -> list[Any]:
+    def _exchange(
+        self, purpose: str, leaving: Mapping[int, Any], sources: Iterable[int] = ()
+    ) -> list[Any]:
         parcels = {rank: Parcel.of(value) for rank, value in leaving.items()}
-        self._begin(sum(_size_of(leaving[rank], parcels[rank]) for rank in parcels))
+        self._begin(purpose, sum(_size_of(leaving[rank], parcels[rank]) for rank in parcels))
         return [parcel.open() for parcel in self._wire.exchange(parcels, sources)]
 
 

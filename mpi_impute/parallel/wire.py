@@ -85,7 +85,7 @@ class Wire:
     def __init__(self, comm: Any) -> None:
         from mpi4py import MPI
 
-        self._mpi = MPI
+        self.mpi = MPI
         self.comm, request = comm.Idup()
         self._finish([request])
 
@@ -123,7 +123,7 @@ class Wire:
         return arriving
 
     def _receive_sizes(self, rank: int) -> np.ndarray:
-        status = self._mpi.Status()
+        status = self.mpi.Status()
         wait_until(lambda: self.comm.Iprobe(rank, _TAG, status))
         sizes = np.empty(status.Get_count() // 8, dtype=np.int64)
         self._finish([self.comm.Irecv(sizes, rank, _TAG)])
@@ -131,4 +131,4 @@ class Wire:
 
     def _finish(self, requests: list[Any], nbytes: int = 0) -> None:
         # A long message moves only while both ends ask after it, so neither may nap too soon.
-        wait_until(lambda: self._mpi.Request.Testall(requests), eager=0.002 + nbytes / 5e7)
+        wait_until(lambda: self.mpi.Request.Testall(requests), eager=0.002 + nbytes / 5e7)

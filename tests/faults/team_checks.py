@@ -89,6 +89,13 @@ def an_error_inside_a_collective_is_agreed_on(team, comm):
 
 
 @check
+def ranks_that_fall_out_of_step_do_not_hang(team, comm):
+    for stray in lambda: team.gather(0), lambda: team.reduce(np.ones(2)), lambda: None:
+        with pytest.raises(mpi_impute.EstimationError, match="out of step"), team.together():
+            stray() if team.rank == 1 else team.reduce(np.ones(3))
+
+
+@check
 def an_error_that_cannot_be_pickled_travels_as_text(team, comm):
     class Local(Exception):
         pass
