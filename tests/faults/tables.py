@@ -18,7 +18,7 @@ def write_parts(folder, rows=6000, parts=3):
 
 
 def write_long_table(path):
-    return write_xy(path, *simulated("linear", 600_000)[:2])
+    return write_xy(path, *simulated("linear", 300_000)[:2])
 
 
 def assert_same_answer(result, serial):

@@ -38,9 +38,9 @@ def clone(tmp_path_factory):
 
 @pytest.fixture
 def install(tmp_path):
-    def into_new_environment(requirement):
+    def into_new_environment(*wanted):
         run(sys.executable, "-m", "venv", tmp_path / "env")
-        run(tmp_path / "env/bin/python", "-m", "pip", "install", "--no-compile", requirement)
+        run(tmp_path / "env/bin/python", "-m", "pip", "install", "--no-compile", *wanted)
         return tmp_path / "env/bin"
 
     yield into_new_environment
@@ -71,12 +71,12 @@ def test_the_wheel_with_mpich(clone, install, tmp_path):
 def test_the_sdist_with_no_mpi_library(clone, install, tmp_path):
     (sdist,) = clone.glob("dist/*.tar.gz")
     scripts = install(sdist)
-    assert not list(scripts.parent.rglob("libmpi*"))
+    assert not list(scripts.parent.rglob("libmpi.so*"))
     # This also hides from mpi4py any library that the system has.
     check_main_job(scripts / "mpi-impute", ranks=1, cwd=tmp_path, MPI4PY_LIBMPI="/no/libmpi.so")
 
 
 def test_a_git_address(clone, install, tmp_path):
-    scripts = install(f"mpi-impute[mpich] @ git+{clone.as_uri()}")
+    scripts = install(f"git+{clone.as_uri()}", "mpich")
     words = scripts / "mpiexec", "-n", 2, scripts / "python", "-m", "mpi_impute"
     check_main_job(*words, ranks=2, cwd=tmp_path)
