@@ -12,10 +12,11 @@ from mpi_impute.data.blocks import Block
 from mpi_impute.data.table import Table
 from mpi_impute.errors import InputError, Notice
 from mpi_impute.inference.balance import Balancing, chance_sums, chances
+from mpi_impute.inference.clusters import Units
 from mpi_impute.inference.overlap import Overlap
 from mpi_impute.inference.result import Balance, Diagnostics, Interval
 from mpi_impute.inference.scores import Scorer, scores
-from mpi_impute.inference.variance import Errors, Units, Variance, multiplier
+from mpi_impute.inference.variance import Errors, Variance, multiplier
 from mpi_impute.methods.bases.atoms import Atom
 from mpi_impute.methods.fit import Fit
 

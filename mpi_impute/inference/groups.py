@@ -13,10 +13,11 @@ from mpi_impute.data.encoding import Category
 from mpi_impute.data.table import Table
 from mpi_impute.errors import Notice
 from mpi_impute.inference.assess import Assessment
+from mpi_impute.inference.clusters import Units
 from mpi_impute.inference.group_fits import fit_groups
 from mpi_impute.inference.result import Group
 from mpi_impute.inference.scores import Scorer, scores, widening_for
-from mpi_impute.inference.variance import Errors, Units, Variance, multiplier
+from mpi_impute.inference.variance import Errors, Variance, multiplier
 
 _FEW_OBSERVED = 20
 _FEW_CLUSTERS = 10

@@ -15,10 +15,11 @@ from mpi_impute.data.blocks import Block
 from mpi_impute.data.table import Table
 from mpi_impute.errors import Notice
 from mpi_impute.inference.assess import Assessment
+from mpi_impute.inference.clusters import Units
 from mpi_impute.inference.quantile_fit import QuantileFit
 from mpi_impute.inference.result import Quantile
 from mpi_impute.inference.scores import Scorer, scores
-from mpi_impute.inference.variance import Errors, Units, Variance, multiplier
+from mpi_impute.inference.variance import Errors, Variance, multiplier
 from mpi_impute.methods.ranking import smallest_reaching
 
 _KEPT_ROWS = 2**22  # a rank with more weights its responses anew in every pass

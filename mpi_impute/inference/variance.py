@@ -10,29 +10,8 @@ import numpy as np
 
 from mpi_impute.arrays import Floats, Ints
 from mpi_impute.data.blocks import Block
-from mpi_impute.data.hashing import uniform
+from mpi_impute.inference.clusters import Ledger, Units
 from mpi_impute.parallel.team import Team
-
-_PENDING_UNITS = 2**20
-
-
-@dataclass(frozen=True, slots=True)
-class Units:
-    """Totals of weight and of weight × score, for each (domain, cluster) present."""
-
-    keys: Ints  # the rows domain and cluster
-    totals: Floats  # weight first, and then each score
-
-    @classmethod
-    def pooled(cls, parts: list[Units]) -> Units:
-        keys = np.hstack([part.keys for part in parts])
-        totals = np.hstack([part.totals for part in parts])
-        if not keys.shape[1]:
-            return cls(keys, totals)
-        order = np.lexsort(keys)
-        keys = keys.take(order, axis=1)
-        starts = np.flatnonzero(np.append(True, (keys[:, 1:] != keys[:, :-1]).any(axis=0)))
-        return cls(keys[:, starts], np.add.reduceat(totals.take(order, axis=1), starts, axis=1))
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,8 +44,7 @@ class Variance:
     def __init__(self, n_scores: int, n_domains: int = 1) -> None:
         self._n_domains = n_domains
         self._sums: Floats = np.zeros((4 + 3 * n_scores, n_domains))
-        self._units = [Units(np.empty((2, 0), np.int64), np.empty((1 + n_scores, 0)))]
-        self._pending = 0
+        self._ledger = Ledger(n_scores)
 
     def summary(self, block: Block, scores: Floats, domain: Ints | None = None) -> Floats | Units:
         """Scores are (scores, rows), and near enough to 0 that their squares keep digits."""
@@ -77,29 +55,17 @@ class Variance:
         return Units.pooled([Units(np.array([domain, block.cluster]), totals)])
 
     def add(self, summary: Floats | Units) -> None:
-        if not isinstance(summary, Units):
+        if isinstance(summary, Units):
+            self._ledger.add(summary)
+        else:
             self._sums += summary
-            return
-        self._units.append(summary)
-        self._pending += summary.keys.shape[1]
-        if self._pending > max(_PENDING_UNITS, self._units[0].keys.shape[1]):
-            self._units, self._pending = [Units.pooled(self._units)], 0
 
     def errors(self, team: Team, clustered: bool) -> Errors:
-        """Collective. Each cluster is totalled on one rank, picked by its hash."""
+        """Collective."""
         sums, n_units = self._sums, self._sums[0].sum()
-        if clustered:
-            units = Units.pooled(self._units)
-            home = (uniform(units.keys[1], 0) * team.size).astype(int)
-            parcels = [
-                Units(units.keys[:, home == r], units.totals[:, home == r])
-                for r in range(team.size)
-            ]
-            units = Units.pooled(team.alltoall(parcels))
-            sums, n_units = (
-                self._moments(units.totals, units.keys[0]),
-                len(np.unique(units.keys[1])),
-            )
+        for units in self._ledger.settled(team) if clustered else ():
+            sums = sums + self._moments(units.totals, units.keys[0])
+            n_units += units.count_clusters()
         packed = team.allsum(np.append(sums, n_units))
         n_units, sums = int(packed[-1]), packed[:-1].reshape(sums.shape)
         (count, weight, weight_squares), (total, squares, mixed) = sums[1:4], np.split(sums[4:], 3)

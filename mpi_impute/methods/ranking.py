@@ -9,7 +9,7 @@ import numpy as np
 from mpi_impute.arrays import Floats, Ints
 from mpi_impute.parallel.team import Team
 
-_BINS = 4_096
+_BINS = 2**16  # shared among the ranges of one pass
 _KEPT_VALUES = 2**21
 _SIGN_OFF = np.int64(2**63 - 1)
 
@@ -86,14 +86,15 @@ class _Narrowing:
 
 
 def _histograms(pieces: Iterable[tuple[Ints, Floats]], ranges: Ints) -> Histograms:
-    shape = len(ranges), _BINS
+    count = max(_BINS // len(ranges), 256)
+    shape = len(ranges), count
     totals, least, most = np.zeros(shape), np.full(shape, _SIGN_OFF), np.full(shape, -_SIGN_OFF)
     for keys, weights in pieces:
         for k, (low, high) in enumerate(ranges.tolist()):
             inside = np.flatnonzero((keys >= low) & (keys <= high))
-            width = np.uint64((high - low) // _BINS + 1)
+            width = np.uint64((high - low) // count + 1)
             bins = ((keys[inside] - low).view(np.uint64) // width).astype(np.intp)
-            totals[k] += np.bincount(bins, weights[inside], _BINS)
+            totals[k] += np.bincount(bins, weights[inside], count)
             np.minimum.at(least[k], bins, keys[inside])
             np.maximum.at(most[k], bins, keys[inside])
     return totals, least, most
