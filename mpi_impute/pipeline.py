@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from dataclasses import asdict
 from functools import partial
 from math import isfinite
 
@@ -39,6 +40,7 @@ def run(
 ) -> Result:
     """Collective. `started` is the `time.perf_counter()` from before the input was opened."""
     opened = time.perf_counter()
+    _check_agreement(options, roles, team)
     outputs.check_against(catalog.paths, team)
     shards, notices = _shards(catalog, options)
     table = Table(catalog, roles, shards, _own_rows(catalog, shards, options, team), team)
@@ -99,6 +101,16 @@ def run(
     )
     outputs.write_result(result, catalog.paths, team)
     return result
+
+
+def _check_agreement(options: Options, roles: Roles, team: Team) -> None:
+    mine = {**asdict(options), **asdict(roles), "threads": None}
+    for name, value in team.bcast(mine).items():
+        if mine[name] != value:
+            raise InputError(
+                f"every rank must pass the same {name}, but rank 0 has {value!r} and rank "
+                f"{team.rank} has {mine[name]!r}"
+            )
 
 
 def _shards(catalog: Catalog, options: Options) -> tuple[Shards, list[Notice]]:

@@ -146,6 +146,8 @@ def paper_sieve(table: Table, sieve: Sieve) -> Fit:
 
 
 def _fit(table: Table, sieve: Sieve, coefficients: Floats, mean: float) -> Fit:
+    if table.n_observed == table.n_rows:  # then ŵ is 1, which a ridge would only blur
+        coefficients = np.vstack([coefficients[0], np.eye(1, len(sieve.basis))])
     model = Model(sieve.basis, coefficients, sieve.offset)
     imputations = partial(_imputations, table, model)
     return Fit(sieve.offset + mean, model, imputations, {"basis_size": len(sieve.basis)})

@@ -103,6 +103,16 @@ def knot_variants(basis: Basis, pool: Pool, turn: int) -> list[Term]:
     return variants
 
 
+def sharpened(basis: Basis, pool: Pool, steps: list[Atom], turn: int) -> list[Term]:
+    """Products of the basis with a smooth factor swapped for a step that its axis has."""
+    present, found = set(basis.terms), list[Term]()
+    for term in rotated(basis.terms, turn):
+        for atom, rest in zip(term, without_each(term), strict=True):
+            if rest and atom.kind != BOX and (axis := pool.axis_of(atom.feature)):
+                found += [times(rest, s) for s in steps if s.feature == axis.feature]
+    return [term for term in dict.fromkeys(found) if term not in present][:_SIMPLER]
+
+
 def handicaps(terms: list[Term], placed: set[Atom]) -> Floats:
     """What each term's score must have in hand, for being the best of more of its kind.
 

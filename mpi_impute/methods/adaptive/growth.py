@@ -71,6 +71,7 @@ class Growth:
             *((atom,) for atom in steps),
             *(times(rest, band) for rest, band in bands),
             *jumps.codes(pool, self._residuals),
+            *candidates.sharpened(basis, pool, present, self._turn),
             *candidates.simpler(self.newest),
         ]
         products = self._screened(*candidates.parents_and_atoms(basis, pool, steps, self._turn))
