@@ -1,0 +1,42 @@
+"""Building the paper's basis and its sums on one core, against `dsyrk` on a ready matrix."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg.blas import dsyrk
+
+from measure import Finding, Timed, in_turns, ratio, report, require
+from mpi_impute.data.blocks import Block
+from mpi_impute.data.designs import DESIGNS
+from mpi_impute.methods import paper
+from mpi_impute.methods.bases.atoms import Atom
+from mpi_impute.methods.bases.features import Features
+from mpi_impute.methods.bases.fixed import Variables
+from mpi_impute.methods.gram import block_sums
+from mpi_impute.parallel.threads import using_threads
+
+ROWS, DIM, BLOCK_ROWS, TURNS = 200_000, 15, 32_768, 9
+
+
+def findings() -> Iterator[Finding]:
+    draw = DESIGNS["nonlinear"].draw(ROWS, dim=DIM)
+    variables = Variables(Features(np.zeros(DIM), np.ones(DIM)), tuple(map(Atom, range(DIM))))
+    basis = variables.monomials(paper.monomial_count(paper.sieve_constant(DIM), ROWS, DIM))
+    blocks = Block(np.arange(ROWS), draw.x, draw.y, np.ones(ROWS)).split(BLOCK_ROWS)
+    seen = draw.x[:, draw.observed]
+    ready = np.array([seen[[atom.feature for atom in term]].prod(axis=0) for term in basis.terms])
+    by_rows = np.asfortranarray(ready)
+
+    ours = Timed(lambda: sum(block_sums(basis, block, 0.0) for block in blocks))
+    layouts = Timed(lambda: dsyrk(1.0, by_rows)), Timed(lambda: dsyrk(1.0, ready.T, trans=True))
+    with using_threads(1):
+        ours()
+        our_times, *bare = in_turns(TURNS, ours, *layouts)
+    gap = np.triu(ours.answer[:-2]) - layouts[0].answer
+    require(np.abs(gap).max() < 1e-10 * layouts[0].answer.max(), "the Gram matrices differ")
+    what = f"Basis and Gram matrix / bare `dsyrk`, K = {len(basis)}"
+    yield ratio(what, our_times, min(bare, key=np.median), at_most=1.4)
+
+
+if __name__ == "__main__":
+    report(findings())

@@ -1,0 +1,80 @@
+"""Time and memory from HDF5 as the rows and ranks grow, up to 100 million rows. Draws a plot.
+
+The tables go to the temporary folder, which needs 6 GB, and are deleted.
+"""
+
+import shutil
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from statistics import median
+
+from measure import OUT, Finding, Process, estimate, in_turns, ratio, report, require, simulate
+
+SIZES = 200_000, 2_000_000, 20_000_000, 100_000_000
+TENTH, LARGE, HUGE = SIZES[1:]
+RUNS = ("sdi", 1), ("sdi", 2), ("sieve", 2), ("kdi", 2)  # the method, and its ranks
+TRUE_MEAN = 2.0
+Measured = dict[tuple[str, int, int], list[Process]]  # by method, ranks and rows
+
+
+def seconds(runs: list[Process]) -> list[float]:
+    """From opening the files to the result, so without the start of Python and MPI."""
+    return [run.json["timings"]["total"] for run in runs]
+
+
+def measure(rows: int, folder: Path) -> Measured:
+    table = simulate(folder / "parts", rows, "--parts", max(rows // 1_000_000, 2))
+    calls = [
+        lambda m=m, ranks=ranks: estimate(table, "--method", m, ranks=ranks) for m, ranks in RUNS
+    ]
+    runs = in_turns(1 if rows == HUGE else 5, *calls)
+    shutil.rmtree(table)
+    one, two = (turns[0].json["estimate"] for turns in runs[:2])
+    require(abs(one - two) < 1e-10, f"1 and 2 ranks disagree on {rows:,} rows")
+    return {(*run, rows): turns for run, turns in zip(RUNS, runs, strict=True)}
+
+
+def draw(measured: Measured, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    time, memory = figure.subplots(1, 2, sharex=True)
+    for (method, ranks), style in zip(RUNS, ("o-", "s-", "x:", "^-"), strict=True):
+        runs = [measured[method, ranks, rows] for rows in SIZES]
+        label = f"{method}, {ranks} rank{'s' * (ranks > 1)}"
+        time.loglog(SIZES, [median(seconds(turns)) for turns in runs], style, label=label)
+        memory.plot(SIZES, [max(run.megabytes for run in turns) for turns in runs], style)
+    time.set(xlabel="Rows", ylabel="Seconds", title="Time to read and fit")
+    memory.set(xlabel="Rows", ylabel="MB", title="Peak memory of the largest rank", ylim=(0, 600))
+    time.legend(frameon=False)
+    for axes in time, memory:
+        axes.grid(alpha=0.3)
+    path.parent.mkdir(exist_ok=True)
+    figure.savefig(path, dpi=110)
+
+
+def findings() -> Iterator[Finding]:
+    measured = Measured()
+    with tempfile.TemporaryDirectory() as folder:
+        for rows in SIZES:
+            measured |= measure(rows, Path(folder))
+    one, two = (seconds(measured["sdi", ranks, LARGE]) for ranks in (1, 2))
+    yield ratio(f"Default on {LARGE:,} rows: 1 rank / 2 ranks", one, two, at_least=1.7)
+    for ranks in 1, 2:
+        times = (seconds(measured["sdi", ranks, rows]) for rows in (LARGE, TENTH))
+        what = f"Default on {ranks} rank{'s' * (ranks > 1)}: {LARGE:,} rows / a tenth"
+        yield ratio(what, *times, at_most=11)
+    for method, ranks in RUNS[1:]:
+        (run,) = measured[method, ranks, HUGE]
+        result = run.json
+        low, high = result["ci"]
+        require(abs(result["estimate"] - TRUE_MEAN) < 4 * result["std_error"], f"{method} is off")
+        source = f"{seconds([run])[0]:.1f} s; interval {low:.5f} to {high:.5f}, truth {TRUE_MEAN:g}"
+        what = f"Peak memory a rank, `{method}` on {HUGE:,} rows"
+        yield Finding(what, run.megabytes, " MB", source, at_most=600)
+    draw(measured, OUT / "scaling.png")
+
+
+if __name__ == "__main__":
+    report(findings())
