@@ -30,11 +30,11 @@ def findings() -> Iterator[Finding]:
         from impute_kernels import terms, windows
         from mpi_impute.data.designs import DESIGNS
 
-        draw = DESIGNS["oblique"].draw(20_000)
+        draw = DESIGNS["nonlinear"].draw(20_000)
+        mpi_impute.estimate(draw.x.T, draw.y, method="kdi")
         mpi_impute.estimate(draw.x.T, draw.y, method="kernel", paper=True)
-        mpi_impute.estimate(draw.x.T, draw.y)
     yield counted(windows.add_tile, LOGIC)
-    sums = windows._add_pairs, windows._add_run
+    sums = windows._find_edges, windows._add_pairs, windows._add_run
     for kernel in *sums, terms.fill_terms, terms.fill_combination, terms.fill_broken_line:
         yield counted(kernel, ARITHMETIC)
 

@@ -4,9 +4,10 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
-LANES = 8  # 64-bit words that `keep_between` handles at once
+LANES = 8  # 64-bit words that `intersect` handles at once
 
 
 @intrinsic
@@ -28,19 +29,35 @@ def count_bits(context: Any, word: Any) -> Any:
 
 
 @intrinsic
-def keep_between(context: Any, mask: Any, at: Any, table: Any, low: Any, high: Any) -> Any:
-    """`mask[at:] &= table[low:] ^ table[high:]`, over LANES words, as one vector operation."""
+def intersect(context: Any, mask: Any, at: Any, table: Any, edges: Any, query: Any) -> Any:
+    """Set LANES words of `mask`, from `at`, and return a bit for each of them that is not 0.
+
+    They are the AND over j of `table[at + edges[j, 0, query]:] ^ table[at + edges[j, 1, query]:]`,
+    which stays in a vector register throughout.
+    """
+    words = ir.VectorType(ir.IntType(64), LANES)
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        def vector_at(array: int, index: int) -> Any:
-            data = context.make_array(signature.args[array])(context, builder, arguments[array])
-            word = builder.gep(data.data, [arguments[index]])
-            return builder.bitcast(word, ir.VectorType(ir.IntType(64), LANES).as_pointer())
+        mask, table, edges = (
+            context.make_array(signature.args[k])(context, builder, arguments[k]) for k in (0, 2, 3)
+        )
+        at, query = arguments[1], arguments[4]
 
-        target = vector_at(0, 1)
-        below, above = (builder.load(vector_at(2, index), align=8) for index in (3, 4))
-        kept = builder.and_(builder.load(target, align=8), builder.xor(below, above))
-        builder.store(kept, target, align=8)
-        return context.get_dummy_value()
+        def words_of(array: Any, start: Any) -> Any:
+            return builder.bitcast(builder.gep(array.data, [start]), words.as_pointer())
 
-    return types.none(mask, types.int64, table, types.int64, types.int64), build
+        def bitset(j: Any, side: int) -> Any:
+            place = [j, j.type(side), query]
+            edge = cgutils.get_item_pointer(context, builder, signature.args[3], edges, place)
+            start = builder.add(builder.sext(builder.load(edge), at.type), at)
+            return builder.load(words_of(table, start), align=8)
+
+        kept = cgutils.alloca_once_value(builder, words([-1] * LANES))
+        with cgutils.for_range(builder, builder.extract_value(edges.shape, 0)) as loop:
+            between = builder.xor(bitset(loop.index, 0), bitset(loop.index, 1))
+            builder.store(builder.and_(builder.load(kept), between), kept)
+        builder.store(builder.load(kept), words_of(mask, at), align=8)
+        busy = builder.icmp_unsigned("!=", builder.load(kept), words(None))
+        return builder.zext(builder.bitcast(busy, ir.IntType(LANES)), ir.IntType(64))
+
+    return types.uint64(mask, types.int64, table, edges, types.int64), build

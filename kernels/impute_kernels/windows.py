@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from impute_kernels.bits import LANES, count_bits, keep_between, lowest_bit
+from impute_kernels.bits import LANES, count_bits, intersect, lowest_bit
 from impute_kernels.compiling import clamp, inline, jit
 
-TILE = 4096  # donors; their bitsets then fit a level-2 cache up to about 25 coordinates
+TILE = 64 * 64  # donors: a word has a bit for each word of a bitset, and the bitsets fit level 2
 _BINS = 64
+_QUERIES = 112  # binned at a time, in vector loops
 _BATCH = 1024  # pairs gathered before the kernel is evaluated on all of them in vector loops
 _DENSE_SHARE = 0.25  # past this share of neighbours, it is cheaper to visit every donor
 _REACH = 1.0 + 1e-9  # bins only shortlist, so they err on the wide side
@@ -32,6 +33,16 @@ def _kernel(u: float, polynomial: Any) -> float:
 @inline
 def _bin(value: float, origin: float, density: float) -> int:
     return int(clamp((value - origin) * density, 0.0, _BINS - 1.0))
+
+
+@inline
+def _count(mask: Any, busy: Any) -> int:
+    """The bits that are set in those words of `mask` which `busy` marks."""
+    count = 0
+    while busy:
+        count += count_bits(mask[lowest_bit(busy)])
+        busy &= busy - np.uint64(1)
+    return count
 
 
 @jit
@@ -58,6 +69,19 @@ def _index(donors: Any, table: Any, words: int, origin: Any, density: Any, below
             below[j, b + 1] += below[j, b]
             for word in range(first + b * words, first + (b + 1) * words):
                 table[np.uint64(word + words)] |= table[np.uint64(word)]
+
+
+@jit
+def _find_edges(
+    queries: Any, start: int, origin: Any, density: Any, words: int, edges: Any
+) -> None:
+    """Where in the table the bitsets start that bound each window, for the next few queries."""
+    for j in range(queries.shape[0]):
+        x, low, high = queries[j, start : start + _QUERIES], edges[j, 0], edges[j, 1]
+        first, zero, scale = j * (_BINS + 1), origin[j], density[j]
+        for k in range(x.size):
+            low[k] = (first + _bin(x[k] - _REACH, zero, scale)) * words
+            high[k] = (first + _bin(x[k] + _REACH, zero, scale) + 1) * words
 
 
 @jit
@@ -123,36 +147,29 @@ def add_tile(
 
     pairs = np.empty((2, _BATCH + TILE), np.uint32)
     work = np.empty((2, _BATCH + TILE))
-    busy = np.empty(words + 1, np.uint32)
-    listed = 0
+    edges = np.empty((dims, 2, _QUERIES), np.int32)
+    listed = np.int64(0)
     for q in range(start, start + len(sums)):
+        slot = (q - start) % _QUERIES
+        if slot == 0:
+            _find_edges(queries, q, origin, density, words, edges)
         first = below[axis, _bin(queries[axis, q] - _REACH, origin[axis], density[axis])]
         last = below[axis, _bin(queries[axis, q] + _REACH, origin[axis], density[axis]) + 1]
-        if first == last:
-            continue
-        first_word, last_word = first >> 6, (last + 63) >> 6
-        for word in range(np.uint64(words)):
-            mask[word] = ~np.uint64(0)
-        for j in range(dims):
-            low = _bin(queries[j, q] - _REACH, origin[j], density[j])
-            high = _bin(queries[j, q] + _REACH, origin[j], density[j]) + 1
-            low, high = (j * (_BINS + 1) + low) * words, (j * (_BINS + 1) + high) * words
-            for at in range(first_word & -LANES, last_word, LANES):
-                keep_between(mask, at, table, low + at, high + at)
+        busy = np.uint64(0)
+        for at in range((first >> 6) & -LANES, (last + 63) >> 6, LANES):
+            busy |= intersect(mask, at, table, edges, slot) << np.uint64(at)
 
-        near, busy_words = 0, np.uint64(0)
-        for word in range(np.uint64(first_word), np.uint64(last_word)):
-            near += count_bits(mask[word])
-            busy[busy_words] = word
-            busy_words += np.uint64(mask[word] != 0)
-        if near > _DENSE_SHARE * (last - first) + 8:
+        most = _DENSE_SHARE * (last - first) + 8
+        if 64 * count_bits(busy) > most and _count(mask, busy) > most:
             _add_run(donors, values, queries, polynomial, q, first, last, work[0], sums[q - start])
             continue
-        for b in range(busy_words):
-            bits = mask[busy[b]]
+        while busy:
+            word = lowest_bit(busy)
+            busy &= busy - np.uint64(1)
+            bits = mask[word]
             while bits:
                 pairs[0, np.uint64(listed)] = q
-                pairs[1, np.uint64(listed)] = np.uint64(busy[b] << 6) + lowest_bit(bits)
+                pairs[1, np.uint64(listed)] = (word << np.uint64(6)) + lowest_bit(bits)
                 listed += 1
                 bits &= bits - np.uint64(1)
         if listed >= _BATCH:
