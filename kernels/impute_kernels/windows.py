@@ -148,7 +148,7 @@ def add_tile(
     pairs = np.empty((2, _BATCH + TILE), np.uint32)
     work = np.empty((2, _BATCH + TILE))
     edges = np.empty((dims, 2, _QUERIES), np.int32)
-    listed = np.int64(0)
+    listed: Any = np.int64(0)  # a plain 0 would have `_add_pairs` compiled for it as well
     for q in range(start, start + len(sums)):
         slot = (q - start) % _QUERIES
         if slot == 0:

@@ -75,5 +75,5 @@ def inside_fences(values: Floats) -> Mask:
     ordered = np.sort(values)
     ends = [ordered.take(below.astype(int) + step, axis=-1, mode="clip") for step in (0, 1)]
     quartiles = ends[0] + part * (ends[1] - ends[0])
-    low, high = paper.fences(quartiles[..., :1], quartiles[..., 1:])  # type: ignore[arg-type]
+    low, high = paper.fences(quartiles[..., :1], quartiles[..., 1:])
     return (values >= low) & (values <= high)

@@ -91,7 +91,7 @@ def _terms(ratings: Ratings, films: Films) -> Sums:
 def _added(ids: Ints, sums: Sums, user: Ints, terms: Sums) -> tuple[Ints, Sums]:
     everyone, place = np.unique(np.concatenate([ids, user]), return_inverse=True)
     old, new = place[: len(ids)], place[len(ids) :]
-    totals = {
+    totals: Sums = {
         name: np.bincount(new, term, len(everyone)).astype(np.float64, copy=False)
         for name, term in terms.items()
     }
