@@ -14,6 +14,7 @@ from mpi_impute.parallel.team import Team
 from mpi_impute.parallel.threads import ordered_map
 
 R = TypeVar("R")
+_PIECES_AT_A_TIME = 8
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,12 +70,25 @@ class Rows:
     blocks: Callable[[], Iterable[Block]]
     nothing: Block  # no rows, in the shape of the others
 
-    @classmethod
-    def held(cls, team: Team, block: Block, size: int) -> Rows:
-        """In pieces of at most `size` rows, the observed apart from the missing."""
-        observed = block.observed
-        pieces = [*block.take(observed).split(size), *block.take(~observed).split(size)]
-        return cls(team, len(block), lambda: pieces, block.take(slice(0)))
+    def held(self, size: int) -> Rows:
+        """These rows in memory, in pieces of at most `size`, the observed apart from the missing.
+
+        They are regrouped a few pieces at a time, so that no second copy of them all is made.
+        """
+        pieces, waiting = list[Block](), [self.nothing]
+
+        def regroup() -> None:
+            block = Block.join(waiting)
+            del waiting[1:]
+            for kind in block.observed, ~block.observed:
+                pieces.extend(block.take(kind).split(size))
+
+        for block in self.blocks():
+            waiting.append(block)
+            if sum(map(len, waiting)) >= _PIECES_AT_A_TIME * size:
+                regroup()
+        regroup()
+        return Rows(self.team, sum(map(len, pieces)), lambda: pieces, self.nothing)
 
     def map(self, function: Callable[[Block], R], label: str) -> Iterator[R]:
         """The function of each block, in order."""

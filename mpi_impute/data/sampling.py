@@ -15,7 +15,7 @@ from mpi_impute.data.table import Table
 
 _PILOT_ROWS = 16_000, 48_000
 _PILOT_CELLS = 2**22
-_HELD_CELLS = 2**23  # a rank with more of a sample than this draws it anew for every sweep
+_HELD_CELLS = 20 * 2**20  # a sample that would take a rank past this is drawn anew for every sweep
 _BLOCK_ROWS = 4_064
 _OBSERVED_SHARE = 0.4, 0.9
 
@@ -43,6 +43,7 @@ class Samples:
         self.is_whole = self.sizes[0] == n_rows  # whether the pilot is the table itself
 
         self._drawn: dict[int, Rows] = {}
+        self._room = _HELD_CELLS // self._width  # in rows
         self.usual = self.rows(min(1, len(self.sizes) - 1))
         rates = self._rates(self.sizes[min(1, len(self.sizes) - 1)])
 
@@ -51,7 +52,7 @@ class Samples:
 
         mine = self.usual.collect(in_pilot, "drawing the pilot")
         mine = mine.take(np.argsort(mine.row, kind="stable"))
-        self._drawn[0] = Rows.held(table.team, mine, _BLOCK_ROWS)
+        self._drawn[0] = replace(self.usual, blocks=lambda: [mine]).held(_BLOCK_ROWS)
         # All of it on the root, and none of it elsewhere.
         self.pilot = Block.join([table.rows.nothing, *table.team.gather(mine)])
 
@@ -62,16 +63,19 @@ class Samples:
         return self._drawn[stage]
 
     def _draw(self, size: int) -> Rows:
-        table = self._table
-        count = table.rows.count * size // table.n_rows
-        if count * self._width <= _HELD_CELLS:
-            held = table.rows.collect(lambda block: self._thinned(block, size), "drawing a sample")
-            return Rows.held(table.team, held, _BLOCK_ROWS)
+        rows = self._table.rows
 
-        def blocks() -> Iterator[Block]:
-            return (self._thinned(block, size) for block in table.rows.blocks())
+        def thinned() -> Iterator[Block]:
+            return rows.map(lambda block: self._thinned(block, size), "drawing a sample")
 
-        return Rows(table.team, count, blocks, table.rows.nothing)
+        def streamed() -> Iterator[Block]:  # inside a sweep, which shows progress of its own
+            return (self._thinned(block, size) for block in rows.blocks())
+
+        sample = replace(rows, count=rows.count * size // self._table.n_rows, blocks=streamed)
+        if sample.count > self._room:
+            return sample
+        self._room -= sample.count
+        return replace(sample, blocks=thinned).held(_BLOCK_ROWS)
 
     def _thinned(self, block: Block, size: int, rates: tuple[float, float] = (1.0, 1.0)) -> Block:
         """The block's part of the sample of this size. It has been thinned at `rates` already."""

@@ -91,3 +91,12 @@ def test_a_search_cut_short_says_so():
     observed = random.random(len(X)) < 0.55 + 0.4 * wave
     y = np.where(observed, wave + 0.1 * random.standard_normal(len(X)), np.nan)
     assert "basis_limit" in codes(estimate(X, y))
+
+
+@pytest.mark.parametrize("method", ["sdi", "kdi"])
+def test_rows_and_samples_read_anew_give_the_answer_of_those_in_memory(method, monkeypatch):
+    X, y, *_ = simulated("jumps", 150_000)
+    in_memory = estimate(X, y, method=method)
+    monkeypatch.setattr("mpi_impute.data.table._KEPT_BYTES", 0)
+    monkeypatch.setattr("mpi_impute.data.sampling._HELD_CELLS", 0)
+    assert estimate(X, y, method=method).estimate == pytest.approx(in_memory.estimate, abs=1e-10)
