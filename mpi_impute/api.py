@@ -46,6 +46,7 @@ class Keywords(TypedDict, total=False):
     seed: int
     level: float
     threads: int | None
+    quiet: bool  # as the calls always are
     imputed: PathLike | None
     json: PathLike | None
     report: PathLike | None

@@ -39,6 +39,9 @@ class Options:
     def checked(self, asked_for: Collection[str] = ()) -> Options:
         """These options with the basis settled. `asked_for` names the survey options in use."""
         _one_of("method", self.method, METHODS)
+        for flag in "paper", "dedicated_root":
+            if (value := getattr(self, flag)) not in (True, False):
+                raise InputError(f"{flag} must be True or False, not {value!r}")
         if self.c not in (None, "auto") and not _between(self.c, 0, float("inf")):
             raise InputError(f"--c must be a positive number or 'auto', not {self.c!r}")
         for flag, least in ("shards", 1), ("threads", 1), ("seed", 0):

@@ -11,14 +11,16 @@ import numpy as np
 
 import mpi_impute
 from mpi_impute.data.catalog import Catalog
+from mpi_impute.data.encoding import Number
 from mpi_impute.data.roles import Roles
 from mpi_impute.data.sampling import Samples
 from mpi_impute.data.shards import Shards, default_shards, share_of
 from mpi_impute.data.table import Table
+from mpi_impute.data.values import LARGEST
 from mpi_impute.errors import EstimationError, InputError, Notice
 from mpi_impute.inference.assess import assess
 from mpi_impute.inference.groups import estimate_groups
-from mpi_impute.inference.overlap import check_overlap
+from mpi_impute.inference.overlap import check_group_overlap, check_overlap
 from mpi_impute.inference.prediction import predict
 from mpi_impute.inference.quantiles import estimate_quantiles
 from mpi_impute.inference.result import Candidate, Communication, Result, Timings, Tuning
@@ -43,6 +45,9 @@ def run(
     _check_agreement(options, roles, team)
     outputs.check_against(catalog.paths, team)
     shards, notices = _shards(catalog, options)
+    if options.dedicated_root and team.size == 1:
+        message = "There is one rank, which had to read the rows in spite of --dedicated-root."
+        notices.append(Notice("unused_option", message))
     table = Table(catalog, roles, shards, _own_rows(catalog, shards, options, team), team)
     _check_size(table)
     samples = Samples(table, options.seed, growing=not options.paper)
@@ -57,7 +62,10 @@ def run(
     groups = quantiles = None
     if table.groups is not None:
         groups, more = estimate_groups(table, table.groups, scorer, found, options.level)
-        notices += more
+        notices += [
+            *check_group_overlap(table, table.groups, samples.pilot, fit.model.basis),
+            *more,
+        ]
     if options.quantiles:
         quantiles, more = estimate_quantiles(
             table, samples.pilot, scorer, found, options.quantiles, options.level
@@ -164,6 +172,10 @@ def _check_size(table: Table) -> None:
         raise InputError(
             f"{table.name}: there is no covariate to impute {response!r} from.{dropped}"
         )
+    spans = {c.column: c.high - c.low for c in table.inputs if isinstance(c, Number)}
+    for name, span in {**spans, response: table.response.high - table.response.low}.items():
+        if 0 < span < 1 / LARGEST:
+            raise InputError(f"{table.name}: column {name!r} spans only {span:.3g}; rescale it")
     if table.groups is not None and len(table.groups.labels) > _MOST_GROUPS:
         raise InputError(
             f"{table.name}: column {table.groups.name!r} has {len(table.groups.labels):,} levels, "

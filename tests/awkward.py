@@ -166,3 +166,30 @@ def seldom_observed(random, n):
     x = random.standard_normal((4, n))
     signal = x[0] + x[1] ** 2 / 2 + (x[2] > 1)
     return x, signal, 0.01 + 0.06 * expit(signal)
+
+
+@design
+def weekends(random, n):
+    day, x = random.integers(0, 730, n), random.standard_normal(n)
+    weekend = day % 7 >= 5
+    return [day, x], 2 * weekend + x, 0.85 - 0.45 * weekend
+
+
+@design
+def hot_spots(random, n):
+    place, centres = random.random((2, n)), np.random.default_rng(25).random((25, 2, 1))
+    heat = np.exp(-((place - centres) ** 2).sum(axis=1).min(axis=0) / 0.005)
+    return [*place, random.standard_normal(n)], 2 * heat, 0.9 - 0.6 * heat
+
+
+@design
+def start_and_end(random, n):
+    start, minutes = 1.7e9 + random.uniform(0, 3e7, n), random.exponential(size=n)
+    return [start, start + 60 * minutes], minutes, 0.25 + 0.7 * np.exp(-minutes)
+
+
+@design
+def faint_cells(random, n):
+    first, second = (random.integers(0, count, n).astype(np.int16) for count in (40, 25))
+    effect = np.random.default_rng(40).standard_normal((40, 25))[first, second]
+    return [first, second, random.standard_normal(n)], effect, 0.2 + 0.75 * expit(1.5 * effect)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import shlex
 import sys
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from mpi_impute.cli.display import say
 from mpi_impute.cli.reading import add_format_arguments
@@ -17,17 +17,27 @@ if TYPE_CHECKING:
 HELP = "estimate the mean of a response with missing values"
 
 
+class _OneColumn(argparse.Action):
+    """Refuses a second column, which would silently take the place of the first."""
+
+    def __call__(self, parser: Any, namespace: Any, column: Any, flag: str | None = None) -> None:
+        if (first := getattr(namespace, self.dest)) not in (None, column):
+            parser.error(f"{flag} takes one column, but was given {first!r} and {column!r}")
+        setattr(namespace, self.dest, column)
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    several = {"nargs": "+", "action": "extend"}
+    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    column: dict[str, Any] = {"metavar": "COL", "action": _OneColumn}
     parser.add_argument(
         "inputs", nargs="+", metavar="INPUT", help="HDF5, Parquet or CSV: file, folder or glob"
     )
 
     add = parser.add_argument_group("columns").add_argument
-    add("--response", required=True, metavar="COL", help="the column whose mean is wanted")
-    add("--covariates", **several, metavar="COL", help="default: all others but identifiers")  # type: ignore[arg-type]
-    add("--categorical", **several, metavar="COL", help="numeric codes to treat as levels")  # type: ignore[arg-type]
-    add("--observed", metavar="COL", help="a 0/1 column: the response is missing where it is 0")
+    add("--response", **column, required=True, help="the column whose mean is wanted")
+    add("--covariates", **several, metavar="COL", help="default: all others but identifiers")
+    add("--categorical", **several, metavar="COL", help="numeric codes to treat as levels")
+    add("--observed", **column, help="a 0/1 column: the response is missing where it is 0")
     add(
         "--missing",
         action="append",
@@ -51,10 +61,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
 
     add = parser.add_argument_group("surveys and subgroups (sdi and sieve)").add_argument
-    add("--weights", metavar="COL", help="sampling weights")
-    add("--cluster", metavar="COL", help="allow for clusters in the errors")
-    add("--by", metavar="COL", help="also a mean for each subgroup")
-    add("--quantiles", **several, type=float, metavar="Q", help="also these quantiles")  # type: ignore[arg-type]
+    add("--weights", **column, help="sampling weights")
+    add("--cluster", **column, help="allow for clusters in the errors")
+    add("--by", **column, help="also a mean for each subgroup")
+    add("--quantiles", **several, type=float, metavar="Q", help="also these quantiles")
 
     add = parser.add_argument_group("output").add_argument
     add("--json", metavar="PATH|-", help="the result as JSON; - for standard output")

@@ -23,9 +23,10 @@ class Number:
     low: float
     high: float
     fill: float | None
+    is_date: bool = False
 
     @classmethod
-    def of(cls, column: str, summary: NumberSummary, n_rows: int) -> Number:
+    def of(cls, column: str, summary: NumberSummary, n_rows: int, is_date: bool) -> Number:
         fill = None
         if summary.present < n_rows:
             # The mean, on a fine grid: its last bits depend on how the rows were split up.
@@ -33,7 +34,7 @@ class Number:
             fill = summary.low + step * round(
                 (summary.total / summary.present - summary.low) / step
             )
-        return cls(column, summary.low, summary.high, fill)
+        return cls(column, summary.low, summary.high, fill, is_date)
 
     @property
     def name(self) -> str:

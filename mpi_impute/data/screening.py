@@ -39,7 +39,7 @@ def choose_inputs(
         summary: NumberSummary | LevelSummary
         if name in survey.numbers:
             summary = survey.numbers[name]
-            made = _number_inputs(name, summary, catalog.n_rows)
+            made = _number_inputs(name, summary, catalog)
             missing = catalog.n_rows - summary.present
             is_identifier = (
                 name not in roles.named
@@ -107,8 +107,10 @@ def _numbers_as_text(category: Category) -> list[Notice]:
     return [Notice("numbers_as_text", message)]
 
 
-def _number_inputs(name: str, summary: NumberSummary, n_rows: int) -> list[Input]:
-    inputs: list[Input] = [Number.of(name, summary, n_rows)] if summary.low < summary.high else []
+def _number_inputs(name: str, summary: NumberSummary, catalog: Catalog) -> list[Input]:
+    n_rows, inputs = catalog.n_rows, list[Input]()
+    if summary.low < summary.high:
+        inputs.append(Number.of(name, summary, n_rows, catalog.kinds[name] is Kind.DATE))
     return [*inputs, Gaps(name)] if 0 < summary.present < n_rows else inputs
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from mpi_impute.arrays import Floats, Ints, Mask
 from mpi_impute.data.catalog import Catalog
-from mpi_impute.data.columns import Column, Labels
+from mpi_impute.data.columns import Column, Kind, Labels
 from mpi_impute.data.readers.values import is_number, missing_flag, spell
 from mpi_impute.errors import InputError
 
@@ -25,6 +25,11 @@ def level_key(level: str) -> str:
     """Levels that differ only in case, spacing, letter width or a final period are one level."""
     plain = level if level.isascii() else unicodedata.normalize("NFKC", level)
     return " ".join(plain.casefold().split()).removesuffix(".")
+
+
+def _spell_date(days: float) -> str:
+    instant = str(np.datetime64(round(days * 86_400_000), "ms"))
+    return instant.removesuffix(".000").removesuffix("T00:00:00")
 
 
 def hash_text(text: str) -> int:
@@ -77,7 +82,8 @@ class Run:
             distinct = distinct[:-1]
             codes[codes == len(distinct)] = -1
         self.check_finite(name, np.asarray(column, dtype=np.float64))
-        return Labels(codes, [spell(value) for value in distinct.tolist()])
+        spelling = _spell_date if self.catalog.kinds.get(name) is Kind.DATE else spell
+        return Labels(codes, [spelling(value) for value in distinct.tolist()])
 
     def response(self, name: str, observed: str | None) -> Floats:
         values = self.numbers(name)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from math import sqrt
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from mpi_impute.data.table import Table
 from mpi_impute.errors import InputError, Notice
 from mpi_impute.inference.balance import Balancing, chance_sums, chances
 from mpi_impute.inference.clusters import Units
+from mpi_impute.inference.extrapolation import Wild
 from mpi_impute.inference.overlap import Overlap
 from mpi_impute.inference.result import Balance, Diagnostics, Interval
 from mpi_impute.inference.scores import Scorer, scores
@@ -42,21 +44,22 @@ def assess(table: Table, fit: Fit, scorer: Scorer, overlap: Overlap, level: floa
     offset, clustered = fit.model.offset, table.roles.cluster is not None
     balancing, variance = Balancing(table.inputs, fit.model.basis.features), Variance(1)
 
-    def summary(block: Block) -> tuple[Floats | Units, list[Floats]]:
+    def summary(block: Block) -> tuple[Floats | Units, list[Any]]:
         y, (fitted, weights) = block.y - offset, fit.model.evaluate(block.x)
         values = scores(block, y, fitted, weights, scorer.widening(block))
         seen = np.where(block.observed, y, 0.0)
         powers = np.array([seen @ block.weight, (seen * seen) @ block.weight])
+        wild = Wild.among(block, offset + fitted, table)
         return (
             variance.summary(block, values[None] - (fit.estimate - offset)),
-            [balancing.sums(block, weights), chance_sums(block, weights), powers],
+            [balancing.sums(block, weights), chance_sums(block, weights), powers, wild],
         )
 
     totals = summary(table.rows.nothing)[1]
     for part, more in table.rows.map(summary, "scoring"):
         variance.add(part)
         totals = _added(totals, more)
-    sums, by_chance, powers = table.team.merge(totals, _added)
+    sums, by_chance, powers, wild = table.team.merge(totals, _added)
     observed_mean, mean_square = (powers / sums[1, 0]).tolist()
     errors = variance.errors(table.team, clustered)
     if errors.domain_units[0] < 2:
@@ -70,6 +73,10 @@ def assess(table: Table, fit: Fit, scorer: Scorer, overlap: Overlap, level: floa
     effective = balancing.effective_sample_size(sums)
     balance = balancing.table(sums, fit.is_weighted_mean)
     notices = [*overlap.notices, *_collinearity(table, fit, balance), *_few_clusters(errors)]
+    notices += wild.notices(table, fit.model, sums[0, 0], std_error)
+    if table.response.low == table.response.high and table.n_observed < table.n_rows:
+        message = "All observed responses are the same, so the interval's width of 0 means nothing."
+        notices.append(Notice("constant_response", message))
     is_plain_mean = table.n_observed == table.n_rows and table.roles.weights is None
     if effective < _FEW_EFFECTIVE and not is_plain_mean:
         message = f"The estimate rests on about {effective:.0f} rows, so its interval is doubtful."
@@ -96,7 +103,7 @@ def assess(table: Table, fit: Fit, scorer: Scorer, overlap: Overlap, level: floa
     )
 
 
-def _added(left: list[Floats], right: list[Floats]) -> list[Floats]:
+def _added(left: list[Any], right: list[Any]) -> list[Any]:
     return [a + b for a, b in zip(left, right, strict=True)]
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpi_impute.arrays import Floats
+from mpi_impute.arrays import Floats, Mask
 from mpi_impute.data.blocks import Block
 from mpi_impute.data.encoding import Category
 from mpi_impute.data.table import Table
@@ -32,7 +32,13 @@ class _Totals:
     scores: Floats
     observed: Floats
     responses: Floats
+    response_squares: Floats
     squares: Floats  # of the weights that the observed rows carry
+
+    @property
+    def is_constant(self) -> Mask:
+        """Whether a group's observed responses are all the same."""
+        return self.observed * self.response_squares <= (1 + 1e-11) * self.responses**2
 
     @property
     def effective_sample_size(self) -> Floats:
@@ -51,6 +57,9 @@ def estimate_groups(
         totals.effective_sample_size,
     )
 
+    # Such a group's error would be 0, however few responses it rests on.
+    constant = totals.is_constant & (groups.observed > 1) & (groups.observed < groups.rows)
+
     found = []
     for code, label in enumerate(groups.labels):
         rows, observed = int(groups.rows[code]), int(groups.observed[code])
@@ -58,7 +67,7 @@ def estimate_groups(
         plain = offset + float(complete_cases[code])
         if not observed:
             found.append(Group(label, None, None, None, rows, 0, None))
-        elif observed == 1 or np.isnan(error):
+        elif observed == 1 or np.isnan(error) or constant[code]:
             found.append(Group(label, mean, None, None, rows, observed, plain))
         else:
             freedom = errors.freedom(code)
@@ -67,12 +76,12 @@ def estimate_groups(
             reach = multiplier(level, freedom) * error
             interval = mean - reach, mean + reach
             found.append(Group(label, mean, error, interval, rows, observed, plain))
-    return found, [*notices, *_flags(groups, effective, errors)]
+    return found, [*notices, *_flags(groups, effective, constant, errors)]
 
 
 def _score(table: Table, groups: Category, scorer: Scorer) -> tuple[_Totals, Errors]:
     count, fits = len(groups.labels), fit_groups(table, groups, scorer.model)
-    variance, totals = Variance(1, count), np.zeros((5, count))
+    variance, totals = Variance(1, count), np.zeros((6, count))
 
     def summary(block: Block) -> tuple[Floats | Units, Floats]:
         assert block.group is not None
@@ -85,6 +94,7 @@ def _score(table: Table, groups: Category, scorer: Scorer) -> tuple[_Totals, Err
             block.weight * values,
             seen,
             seen * np.nan_to_num(y),
+            seen * np.nan_to_num(y) ** 2,
             (seen * weights) ** 2,
         )
         return (
@@ -105,6 +115,8 @@ def _reconciled(
     """The groups' means, with one constant added to all imputations so that they average to the
     overall mean. A gap too wide to be noise is reported instead."""
     missing = totals.weight - totals.observed
+    if (movable := ~totals.is_constant | (totals.observed == 0))[missing > 0].any():
+        missing = missing * movable  # or a group of nothing but 0s would get a negative mean
     gap = overall - totals.scores.sum() / totals.weight.sum()
     if not missing.any():
         return _ratio(totals.scores, totals.weight), []
@@ -119,10 +131,11 @@ def _reconciled(
     return _ratio(totals.scores, totals.weight), [Notice("groups_disagree", message)]
 
 
-def _flags(groups: Category, effective: Floats, errors: Errors) -> Iterator[Notice]:
+def _flags(groups: Category, effective: Floats, constant: Mask, errors: Errors) -> Iterator[Notice]:
     seen, doubtful = groups.observed > 0, "and so a doubtful interval or none"
     for code, flagged, trouble in (
         ("empty_group", ~seen, "no observed response, and so no estimate"),
+        ("constant_response", constant, "all observed responses the same, and so no interval"),
         (
             "small_group",
             seen & (effective < _FEW_OBSERVED - 1e-6),

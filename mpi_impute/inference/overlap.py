@@ -22,6 +22,7 @@ from mpi_impute.methods.bases.features import Features
 from mpi_impute.methods.bases.wording import describe_range
 
 _WARN_SHARE, _REFUSE_SHARE = 0.01, 0.5
+_GROUP_SHARE = 0.05
 _NEXT_TO_NONE = 0.02  # observed share, in a table at least half observed; pro rata in others
 _MOST_NAMED = 4
 
@@ -37,8 +38,7 @@ def check_overlap(table: Table, pilot: Block, basis: Basis) -> Overlap:
     n_missing = table.n_rows - table.n_observed
     if not n_missing:
         return Overlap(0.0, [])
-    features, observed_share = basis.features, table.n_observed / table.n_rows
-    scarce = _NEXT_TO_NONE * min(1.0, 2 * observed_share)
+    features, scarce = basis.features, _scarce(table)
     levels = {
         j: covariate.observed < scarce * covariate.rows
         for j, covariate in enumerate(table.inputs)
@@ -77,6 +77,32 @@ def check_overlap(table: Table, pilot: Block, basis: Basis) -> Overlap:
         )
     advice = "Their imputations are extrapolated, and the interval does not allow for that."
     return Overlap(share, [Notice("poor_overlap", f"{finding}. {advice}")])
+
+
+def check_group_overlap(table: Table, groups: Category, pilot: Block, basis: Basis) -> list[Notice]:
+    """Collective. A range may be a large part of one group, and still nothing to the table."""
+    if table.n_observed == table.n_rows:
+        return []
+    features = basis.features
+    voids = table.team.decide(lambda: Finder(table, pilot, features, _scarce(table)).in_groups())
+    places = [
+        f"{groups.labels[code]!r} where {_name(span, features, table.inputs)} ({share:.0%})"
+        for code, span, share in sorted(voids, key=lambda void: -void[2])
+        if share > _GROUP_SHARE
+    ]
+    if not places:
+        return []
+    more = f"; and {len(places) - _MOST_NAMED:,} more" if len(places) > _MOST_NAMED else ""
+    message = (
+        f"Some groups of {groups.name!r} have many of their missing rows where next to none of "
+        f"their responses is observed: {'; '.join(places[:_MOST_NAMED])}{more}. Their means are "
+        "extrapolated, and their intervals do not allow for that."
+    )
+    return [Notice("poor_overlap", message)]
+
+
+def _scarce(table: Table) -> float:
+    return _NEXT_TO_NONE * min(1.0, 2 * table.n_observed / table.n_rows)
 
 
 def _name(span: Span, features: Features, inputs: Sequence[Input]) -> str:

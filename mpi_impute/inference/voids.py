@@ -11,14 +11,16 @@ import numpy as np
 from impute_kernels.scans import best_run
 from mpi_impute.arrays import Floats, Mask
 from mpi_impute.data.blocks import Block
+from mpi_impute.data.clustering import excess_variance
 from mpi_impute.data.encoding import Category
 from mpi_impute.data.table import Table
-from mpi_impute.methods.bases.features import Direction, Features, Product
+from mpi_impute.methods.bases.features import Direction, Features, Phase, Product
 
 _PILOT_ROWS = 16_000
 _MOST_REGIONS = 12
 _MOST_CONDITIONS = 3
 _WITHIN_LEVELS = 12
+_MISSING_IN_GROUP = 15  # in the pilot, for the group to be looked at
 _SURPRISE = 6.0  # −ln of the chance of a false alarm, in one place to look
 
 
@@ -56,9 +58,10 @@ class Finder:
         """An observed share under `scarce` is next to none."""
         rows = pilot.take(slice(None, None, max(1, len(pilot) // _PILOT_ROWS)))
         self.values, self.missing = features.values(rows.x), ~rows.observed
+        self.group = rows.group
         self.numbers = [j for j, c in enumerate(table.inputs) if not isinstance(c, Category)]
         derived = enumerate(features.derived, features.n_inputs)
-        directions = [j for j, feature in derived if isinstance(feature, Direction)]
+        directions = [j for j, feature in derived if isinstance(feature, Direction | Phase)]
         self.bent = [j for j in directions if _is_bent(j, features)]
         self.straight = [j for j in directions if j not in self.bent]
         self.order = {j: np.argsort(self.values[j]) for j in [*self.numbers, *directions]}
@@ -75,6 +78,9 @@ class Finder:
         self.gain = np.where(self.missing, 1.0, -odds * (1 - scarce) / scarce)
         self.scarce = scarce / (scarce + odds * (1 - scarce))
         self.lean = self.missing - (1 - share)
+        self.design_effect = 1.0  # a cluster that is missing whole is one surprise, not many
+        if rows.cluster is not None:
+            self.design_effect += float(excess_variance(self.lean, rows.cluster))
 
     def regions(self, bare_levels: dict[int, Mask]) -> list[Region]:
         """Outside the bare levels. Bent directions come last, as they are the hardest to read."""
@@ -92,6 +98,19 @@ class Finder:
                     break
                 found.append(within if (span.low, span.high) == (-inf, inf) else (*within, span))
                 free &= ~inside(found[-1], self.values)
+        return found
+
+    def in_groups(self) -> list[tuple[int, Span, float]]:
+        """For each group that has a void: its code, the void, and its share of the missing rows."""
+        assert self.group is not None
+        missing, rows = np.bincount(self.group, self.missing), np.bincount(self.group)
+        codes = np.flatnonzero((missing >= _MISSING_IN_GROUP) & (missing < rows)).tolist()
+        found = []
+        for code in codes:
+            own = self.group == code
+            if span := self._void(own, self.straight, 0, log(len(codes))):
+                inside = self.missing & own & span.holds(self.values)
+                found.append((code, span, float(inside.sum() / missing[code])))
         return found
 
     def _parts(self) -> Iterator[Region]:
@@ -112,7 +131,9 @@ class Finder:
         clear = 2.5 * np.sqrt(lean @ lean)
         return [span for gain, span in sorted(spans, key=lambda pair: -pair[0]) if gain > clear]
 
-    def _void(self, rows: Mask, directions: list[int], n_conditions: int) -> Span | None:
+    def _void(
+        self, rows: Mask, directions: list[int], n_conditions: int, handicap: float = 0.0
+    ) -> Span | None:
         """The largest span of these rows that is emptier than chance would make it."""
         gain = self.gain * rows
         spans = [self._best_span(j, gain) for j in self.numbers]
@@ -120,11 +141,14 @@ class Finder:
         spans += [(0.8 * g, span) for g, span in (self._best_span(j, gain) for j in directions)]
         if n_conditions:
             spans += [(gain[span.holds(self.values)].sum(), span) for span in self.levels]
-        needed = _SURPRISE + log(len(spans) or 1) + 2 * n_conditions
+        needed = _SURPRISE + log(len(spans) or 1) + 2 * n_conditions + handicap
         for total, span in sorted(spans, key=lambda pair: -pair[0])[:3]:
             is_interior = span.feature in self.order and span.low > -inf and span.high < inf
             places = rows.sum() / 4 if is_interior else 1
-            if total > 0 and self._surprise(span, rows) > needed + log(places):
+            if (
+                total > 0
+                and self._surprise(span, rows) > (needed + log(places)) * self.design_effect
+            ):
                 return span
         return None
 

@@ -13,6 +13,7 @@ _SMALL_GAP = 0.1  # in standard deviations; the usual rule of thumb
 _WARNINGS = {
     "basis_limit": "The table is more intricate than the model could follow",
     "clipped": "The paper's rules flattened a column",
+    "constant_response": "Responses that are all the same give no interval",
     "empty_group": "Some groups have no estimate",
     "empty_windows": "Some missing rows had no observed neighbour",
     "extreme_quantile": "Some quantiles are too far out to have an interval",
@@ -23,6 +24,7 @@ _WARNINGS = {
     "small_group": "Some groups rest on few responses",
     "small_sample": "The estimate rests on few responses",
     "suspect_code": "A value may be a code for missing",
+    "wild_imputation": "A few far-out rows sway the answer",
 }
 # These say how the table was read, and cast no doubt on the answer by themselves.
 _REMARKS = {

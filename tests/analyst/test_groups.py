@@ -129,3 +129,42 @@ def test_kernels_against_plain_numpy():
     np.testing.assert_allclose(
         norms, (np.einsum("ijk,ik->ij", grams[slot], terms) ** 2).sum(axis=1)
     )
+
+
+def test_a_small_group_without_overlap_is_named():
+    random = np.random.default_rng(0)
+    x, group = random.normal(size=40_000), np.where(np.arange(40_000) < 300, "small", "big")
+    seen = np.where(group == "small", x < 0, random.random(len(x)) < 0.5)
+    y = np.where(seen, x + random.normal(size=len(x)), np.nan)
+    (warning,) = mpi_impute.estimate({"x": x}, y, by=group).warnings
+    assert warning.code == "poor_overlap"
+    assert "'small' where x > " in warning.message
+    assert "'big'" not in warning.message
+
+
+def test_a_group_that_shows_only_zeros_has_no_interval():
+    random = np.random.default_rng(0)
+    x, group, event = random.normal(size=3_000), np.arange(3_000) % 30, random.random(3_000) < 0.02
+    result = mpi_impute.estimate(x, np.where(random.random(3_000) < 0.7, event, np.nan), by=group)
+    zeros = [group for group in result.groups if group.complete_case_mean == 0]
+    assert zeros
+    assert all(abs(group.estimate) < 1e-12 and group.ci is None for group in zeros)
+    assert sum(group.ci is None for group in result.groups) == len(zeros)
+    assert codes(result) == ["constant_response"]
+
+
+def test_groups_are_named_as_they_are_written(tmp_path):
+    random = np.random.default_rng(0)
+    x, y, place = *random.normal(size=(2, 300)), np.arange(300) % 3
+    for labels in ["1.1", "1.10", "1.2"], ["01", "02", "10"], ["1", "2", "10"]:
+        rows = (f"{labels[k]},{a},{b}" for k, a, b in zip(place, x, y, strict=True))
+        (path := tmp_path / "table.csv").write_text("\n".join(["label,x,y", *rows]))
+        by_label = mpi_impute.estimate_files(path, "y", by="label")
+        assert [group.group for group in by_label.groups] == labels
+        assert mpi_impute.estimate_files(path, "y", cluster="label").diagnostics.n_clusters == 3
+    for start, names in [
+        (np.datetime64("2024-02-28"), ["2024-02-28", "2024-02-29", "2024-03-01"]),
+        (np.timedelta64(1, "D"), ["1", "2", "3"]),
+    ]:
+        by_day = mpi_impute.estimate(x, y, by=start + place.astype("m8[D]"))
+        assert [group.group for group in by_day.groups] == names

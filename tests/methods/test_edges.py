@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from mpi_impute import EstimationError, InputError, estimate
-from support import codes, simulated
+from support import codes, command, simulated
 
 METHODS = ["sdi", "kdi", "sieve", "kernel"]
 
@@ -132,3 +132,28 @@ def test_the_arguments_are_left_as_they_were():
     X.flags.writeable = y.flags.writeable = False
     for method in METHODS:
         assert np.isfinite(estimate(X, y, method=method).estimate)
+
+
+def test_a_column_too_fine_to_square_is_refused():
+    X, y, *_ = simulated("linear", 500)
+    with pytest.raises(InputError, match="'x2' spans only"):
+        estimate(X * [1, 1e-200, 1, 1, 1], y)
+    with pytest.raises(InputError, match="'y' spans only"):
+        estimate(X, y * 1e-200)
+
+
+def test_a_constant_response_does_not_pass_for_certainty():
+    X, y, *_ = simulated("linear", 500)
+    result = estimate(X, 0 * y + 3)
+    assert result.estimate == 3
+    assert codes(result) == ["constant_response"]
+
+
+def test_no_option_is_silently_ignored():
+    X, y, *_ = simulated("linear", 500)
+    assert codes(estimate(X, y, dedicated_root=True, quiet=True)) == ["unused_option"]
+    with pytest.raises(InputError, match="paper must be True or False"):
+        estimate(X, y, paper="no")
+    done = command("estimate", "table.h5", "--response", "y", "--by", "a", "--by", "b")
+    assert done.returncode == 2
+    assert "--by takes one column, but was given 'a' and 'b'" in done.stderr

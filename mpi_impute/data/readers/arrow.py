@@ -39,7 +39,7 @@ def field(datatype: Any, fetch: Callable[[int, int], Any], what: str) -> Field:
     if is_text or types.is_dictionary(datatype):
         kind = Kind.TEXT
     else:
-        kind = Kind.DATE if types.is_temporal(datatype) else Kind.NUMBER
+        kind = Kind.DATE if types.is_timestamp(datatype) or types.is_date(datatype) else Kind.NUMBER
     return Field(kind, lambda start, stop: _column(fetch(start, stop), kind), plain_text=is_text)
 
 
@@ -90,7 +90,7 @@ def _column(array: Any, kind: Kind) -> Column:
     array = getattr(array, "storage", array)
     if kind is Kind.TEXT:
         return _labels(array)
-    if kind is Kind.DATE:
+    if pa.types.is_temporal(array.type):
         unit = getattr(array.type, "unit", "D" if array.type == pa.date32() else "ms")
         elapsed = days(raw_values(array).astype(np.int64).view(f"m8[{unit}]"))
         return blank_out(elapsed, ~_valid(array)) if array.null_count else elapsed

@@ -149,7 +149,7 @@ def _numpy_field(values: Any, column: str) -> Field:
     if values.dtype.kind not in "fiubMmUST":
         return faulty(f"column {column!r} has the type {values.dtype}, not numbers or text")
     is_text = values.dtype.kind in "UST"
-    kind = Kind.TEXT if is_text else Kind.DATE if values.dtype.kind in "Mm" else Kind.NUMBER
+    kind = Kind.TEXT if is_text else Kind.DATE if values.dtype.kind == "M" else Kind.NUMBER
     return Field(kind, lambda start, stop: from_numpy(values[start:stop]), plain_text=is_text)
 
 

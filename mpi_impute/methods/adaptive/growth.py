@@ -12,18 +12,21 @@ import numpy as np
 
 from mpi_impute.arrays import Floats
 from mpi_impute.data.blocks import Block, Rows
-from mpi_impute.methods.adaptive import boundaries, candidates, jumps
+from mpi_impute.data.clustering import excess_variance
+from mpi_impute.methods.adaptive import boundaries, candidates, cells, jumps
 from mpi_impute.methods.adaptive.passes import Cross, Screen, Spread, Summed, Trial
 from mpi_impute.methods.adaptive.pool import Pool
-from mpi_impute.methods.adaptive.selection import Shortlist, worth_keeping
+from mpi_impute.methods.adaptive.selection import Shortlist, ranked, worth_keeping
 from mpi_impute.methods.adaptive.slopes import Slopes, varying_slopes
 from mpi_impute.methods.bases.atoms import Atom, Term, atom_values, singly, times
 from mpi_impute.methods.bases.basis import Basis, Model
+from mpi_impute.methods.bases.features import Grid
 from mpi_impute.methods.gram import Inverse, Sums, block_sums
 
 # Over √N, the share of the variance below which residuals are not chased in earnest. What they
 # can still bias, in standard errors, goes as that share times √N.
 _NOISE_FLOOR = 12.0
+_TURNS_FOR_CYCLES = 0, 2
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,6 +54,7 @@ class Growth:
         self._unit = float(np.nanstd(pilot.y)) or 1.0
         self._turn, self.newest = 0, list[Term]()
         self._sloped: list[tuple[int, Atom]] = []
+        self._grids: list[Grid] = []
 
     def move_to(self, sample: Sample) -> None:
         self._sample = sample
@@ -59,6 +63,8 @@ class Growth:
 
     def add_terms(self, room: int) -> Gain:
         """Screen all products roughly, orthogonalise the best exactly, and choose among those."""
+        if self._turn in _TURNS_FOR_CYCLES:
+            self.pool.add_cycles(self._residuals)
         slopes = self._level_slopes()
         basis, pool, sample = self.basis, self.pool, self._sample
         present = boundaries.movable_steps(basis.terms, pool)
@@ -86,12 +92,31 @@ class Growth:
         tried = [terms[k] for k in finalists]
         spread = sample.sum(Spread(self._trial(tried), shortlist.projection[finalists]))
         spread[0] *= self._unit**2
+        if self.pilot.cluster is not None:
+            spread[:2] *= self._design_effects(tried, shortlist.projection[finalists])
         cuts = self._cut() + candidates.handicaps(tried, {*steps, *(band for _, band in bands)})
         choice = shortlist.choose(finalists, spread, cuts, room)
         self.newest = [tried[k] for k in choice.terms]
         if choice.terms:
             self._refit(self._with(self.newest), shortlist.sums_with(finalists, spread, choice))
         return Gain(len(choice.terms), choice.shift / self._std_error())
+
+    def balance_cells(self, n_observed: int) -> Gain:
+        """Balance the cells of the grid whose residuals lean most, if any does beyond chance."""
+        pool, seen = self.pool, self.pilot.weight * self.pilot.observed
+        suspects = cells.suspects(pool, self.basis.terms[self.n_fixed :], self._residuals, seen)
+        # One that was balanced on a smaller sample looks right on the pilot, which it has seen.
+        if not (grids := [*self._grids, *suspects]):
+            return Gain()
+        sweep = cells.CellSums(self._trial([]), grids)
+        sums = sweep.each(self._sample.sum(sweep))
+        if not len(clear := ranked(np.array([*map(cells.lean, sums)]), cells.CLEAR_Z)):
+            return Gain()
+        grid, before = grids[clear[0]], self._estimate()
+        self._grids = list(dict.fromkeys([*self._grids, grid]))
+        terms = cells.balancing_terms(grid, sums[clear[0]], self._row_weight(), n_observed, pool)
+        self._refit(self._with(terms))
+        return Gain(len(terms), (self._estimate() - before) / self._std_error())
 
     def move_steps(self, among: Iterable[Term]) -> None:
         """Move the steps that are factors of these terms."""
@@ -118,10 +143,9 @@ class Growth:
         pool, terms = self.pool, list[Term]()
         found = varying_slopes(pool, self._residuals)
         self._sloped += found
-        row_weight = self.sums.targets[1, 0] / self._sample.size
         for source, atom in self._due | dict.fromkeys(found):
             sweep = Slopes(self._trial([(atom,)]), source, pool.many_levels[source])
-            terms += sweep.terms(self._sample.sum(sweep), row_weight, pool)
+            terms += sweep.terms(self._sample.sum(sweep), self._row_weight(), pool)
         self._due = {}
         return terms
 
@@ -135,6 +159,16 @@ class Growth:
         means = atom_values(atoms, np.ascontiguousarray(self.pool.values[:, ::8])).mean(axis=1)
         screen = Screen(trial, np.array([rows[parent] for parent in parents]), means)
         return candidates.best_products(self._sample.sum(screen), parents, atoms)
+
+    def _design_effects(self, terms: list[Term], projection: Floats) -> Floats:
+        """What the clusters multiply the variance of each term's two scores by."""
+        pilot, size = self.pilot, len(self.basis)
+        assert pilot.cluster is not None
+        fresh = np.hstack(
+            [c[size:] - projection @ c[:size] for _, c in self._with(terms).chunks(pilot.x)]
+        )
+        excess = excess_variance(self._residuals[:, None] * fresh, pilot.cluster)
+        return 1 + excess * max(self._sample.size / len(pilot), 1)  # its clusters are larger
 
     def _solve(self, basis: Basis, sums: Sums) -> None:
         self.basis, self.sums, self._inverse = basis, sums, Inverse.of(sums.gram)
@@ -165,6 +199,12 @@ class Growth:
         cut = 2 * log(10 * max(len(self.pool.crossed), 20))
         # A term chosen by chance costs next to nothing where there are plenty of rows.
         return 0.8 * cut if self._sample.size > 1.5 * len(self.pilot) else cut
+
+    def _row_weight(self) -> float:
+        return float(self.sums.targets[1, 0] / self._sample.size)
+
+    def _estimate(self) -> float:
+        return float(self.sums.targets[1] @ self._coefficients[0] / self.sums.targets[1, 0])
 
     def _std_error(self) -> float:
         """Roughly: var ψ is var Y plus the product of the two residuals' variances."""

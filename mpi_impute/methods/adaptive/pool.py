@@ -13,9 +13,11 @@ from statistics import NormalDist
 import numpy as np
 
 from mpi_impute.arrays import Floats, Ints
-from mpi_impute.data.encoding import Category, Input
+from mpi_impute.data.encoding import Category, Input, Number
+from mpi_impute.methods.adaptive import cycles
+from mpi_impute.methods.adaptive.contrasts import near_copies
 from mpi_impute.methods.bases.atoms import Atom, box, hinge, level, ramp
-from mpi_impute.methods.bases.features import Derived, Features, Lookup, Score
+from mpi_impute.methods.bases.features import Derived, Features, Lookup, Phase, Score
 from mpi_impute.methods.bases.fixed import dummy_levels, standardising
 
 _NORMAL = NormalDist()
@@ -95,12 +97,28 @@ class Pool:
         features = standardising(inputs, pilot_x)
         pool = cls(features, features.values(pilot_x))
         categories = {j: c for j, c in enumerate(inputs) if isinstance(c, Category)}
-        for j in range(len(inputs)):
-            if j not in categories:
-                pool.linear.append(Atom(j))
-                pool._add_number(j)
+        numbers = [j for j in range(len(inputs)) if j not in categories]
+        contrasts = near_copies(numbers, pool.values, features)
+        for j in numbers:
+            feature = pool.derive(contrasts[j]) if j in contrasts else j
+            pool.linear.append(Atom(feature))
+            pool._add_number(feature)
+            if isinstance(date := inputs[j], Number) and date.is_date and feature == j:
+                for phase in cycles.calendar(date, j, features):
+                    pool._add_number(pool.derive(phase))
         pool._add_categories(categories)
         return pool
+
+    def add_cycles(self, residuals: Floats) -> None:
+        """Add an axis for each covariate along which these residuals of the pilot repeat."""
+        features = self.features
+        phases = [phase for phase in features.derived if isinstance(phase, Phase)]
+        for axis in [axis for axis in self.axes if axis.feature < features.n_inputs]:
+            known = [phase.period for phase in phases if phase.source == axis.feature]
+            if period := cycles.hidden_period(axis.values, residuals[:, axis.order], known):
+                length, start = period * features.scale[axis.feature], axis.values[0] - period / 97
+                name = f"place in a cycle of {length:.4g}"
+                self._add_number(self.derive(Phase(axis.feature, start, period, name, length)))
 
     def derive(self, derived: Derived) -> int:
         """Add a feature, and return its number."""

@@ -20,6 +20,7 @@ from mpi_impute.parallel.threads import ordered_map
 _MOST_PASSES = 12, 6, 5  # on each sample
 _TERMS_A_PASS = 6, 32
 _MOST_CHOSEN = 500
+_MOST_GRIDS = 4  # on each sample
 _OBSERVED_PER_TERM = 12
 # Shifts of the estimate, in standard errors:
 _SETTLED = 0.1  # by a pass, for it to be the last
@@ -85,13 +86,20 @@ def _grow(growth: Growth, samples: list[Sample], n_observed: int) -> list[Notice
             if abs(gain.shift) < _SETTLED * scale and (gain.n_terms < 4 or calm):
                 break
             calm = abs(gain.shift) < _SETTLED * scale
+        unsettled = abs(gain.shift) if gain.n_terms >= 4 else 0.0
+        for _ in range(_MOST_GRIDS if stage or len(samples) == 1 else 0):
+            if not (gain := growth.balance_cells(n_observed)).n_terms:
+                break
+            shift += gain.shift
+        else:
+            unsettled = max(unsettled, abs(gain.shift))
         if stage and abs(shift) < _WORTH_MORE_ROWS:
             break
-    if abs(gain.shift) < _UNSETTLED or gain.n_terms < 4:
+    if unsettled < _UNSETTLED:
         return []
     message = (
         f"The search for a basis stopped at {len(growth.basis):,} terms, while its last ones still "
-        f"moved the estimate by {abs(gain.shift):.1f} standard errors. Some bias may remain, which "
+        f"moved the estimate by {unsettled:.1f} standard errors. Some bias may remain, which "
         "the interval does not allow for."
     )
     return [Notice("basis_limit", message)]

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from math import prod, sqrt
 
 import numpy as np
 
@@ -26,7 +27,7 @@ class Score:
 
 @dataclass(frozen=True, slots=True)
 class Lookup:
-    """A number for each level of a category."""
+    """A number for each level of a category, or for each cell of a grid."""
 
     source: int
     table: Floats
@@ -77,13 +78,56 @@ class Odds:
         np.exp(np.minimum(self.slope * features[self.source], self.cap), out=out)
 
 
-Derived = Score | Lookup | Direction | Product | Odds
+@dataclass(frozen=True, slots=True)
+class Phase:
+    """The place within a cycle, with mean 0 and spread 1 if all places are equally common."""
+
+    source: int
+    origin: float
+    period: float
+    name: str
+    length: float  # of the cycle, in the units that `name` speaks of
+
+    def fill(self, features: Floats, out: Floats) -> None:
+        cycles = (features[self.source] - self.origin) / self.period
+        # On a fine grid, so that all Mondays get the very same value.
+        out[:] = (np.rint((cycles - np.floor(cycles)) * 2**24) / 2**24 - 0.5) * sqrt(12)
+
+    def in_own_units(self, value: float) -> float:
+        return (value / sqrt(12) + 0.5) * self.length
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Grid:
+    """The number of a row's cell, where each of some inputs is cut at its own edges."""
+
+    sources: tuple[int, ...]
+    edges: tuple[Floats, ...]
+
+    def __len__(self) -> int:
+        return prod(len(edges) + 1 for edges in self.edges)
+
+    def numbered(self, places: Sequence[Ints]) -> Ints:
+        cells = places[0]
+        for place, edges in zip(places[1:], self.edges[1:], strict=True):
+            cells = cells * (len(edges) + 1) + place
+        return cells
+
+    def cells(self, features: Floats) -> Ints:
+        pairs = zip(self.sources, self.edges, strict=True)
+        return self.numbered([edges.searchsorted(features[j]) for j, edges in pairs])
+
+    def fill(self, features: Floats, out: Floats) -> None:
+        out[:] = self.cells(features)
+
+
+Derived = Score | Lookup | Direction | Product | Odds | Phase | Grid
 
 
 def sources_of(derived: Derived) -> set[int]:
     if isinstance(derived, Direction | Product):
         return {atom.feature for atom in derived.atoms}
-    return {derived.source}
+    return set(derived.sources) if isinstance(derived, Grid) else {derived.source}
 
 
 @dataclass(frozen=True, slots=True)

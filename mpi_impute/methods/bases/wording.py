@@ -12,7 +12,16 @@ from impute_kernels.terms import BOX
 from mpi_impute.data.encoding import Category, Input
 from mpi_impute.methods.bases.atoms import Atom, Term
 from mpi_impute.methods.bases.basis import Basis
-from mpi_impute.methods.bases.features import Direction, Features, Lookup, Odds, Product, Score
+from mpi_impute.methods.bases.features import (
+    Direction,
+    Features,
+    Grid,
+    Lookup,
+    Odds,
+    Phase,
+    Product,
+    Score,
+)
 
 _NAMED_IN_DIRECTION = 5
 
@@ -63,6 +72,8 @@ def _in_own_units(
     if isinstance(derived, Score):
         value = float(np.interp(value, derived.heights, derived.knots))
         return _in_own_units(derived.source, value, features, inputs)
+    if isinstance(derived, Phase):
+        value = derived.in_own_units(value)
     return _name(feature, features, inputs), value
 
 
@@ -74,8 +85,13 @@ def _name(feature: int, features: Features, inputs: Sequence[Input]) -> str:
             return f"normal score of {_name(source, features, inputs)}"
         case Odds(source=source):
             return f"odds along {_name(source, features, inputs)}"
-        case Lookup(name=name):
-            return name
+        case Phase(source=source, name=name):
+            return f"{_name(source, features, inputs)}: {name}"
+        case Grid(sources=sources):
+            return f"cell of {' × '.join(_name(j, features, inputs) for j in sources)}"
+        case Lookup(source=source, name=name):
+            is_level = source < len(inputs)
+            return name if is_level else f"{name} for each {_name(source, features, inputs)}"
         case Product(atoms=factors):
             first, second = (describe_atom(atom, features, inputs) for atom in factors)
             return f"{first}^2" if first == second else f"{first} × {second}"

@@ -22,6 +22,7 @@ from mpi_impute.data.readers.values import blank_out
 _FEW_WORDS = 5
 _MANY_NUMBERS = 20
 _LEVELS_LOOKED_AT = 4096
+_PADDED = r"^0\d|[.,]\d*[1-9]\d*0$"  # labels such as 01 and 1.10, which as numbers would lose a 0
 
 
 @dataclass(slots=True)
@@ -33,6 +34,7 @@ class Tally:
     words: set[str] = field(default_factory=set)  # only up to one more than a few
     variety: int = 0  # the most different numbers, or dates, in any chunk
     date_clues: set[str] = field(default_factory=set)
+    padded: bool = False
     signs: set[str] = field(default_factory=set)  # the commas and units among the numbers
 
     @property
@@ -45,7 +47,7 @@ class Tally:
         if self.holds_truth_values:
             return Kind.NUMBER
         if self.categorical:
-            return Kind.NUMBER if counts["numbers"] == counts.total() else Kind.TEXT
+            return Kind.TEXT if self.padded or counts["numbers"] < counts.total() else Kind.NUMBER
         if figures >= others or (len(self.words) <= _FEW_WORDS and self.variety > _MANY_NUMBERS):
             return Kind.DATE if counts["dates"] > counts["numbers"] else Kind.NUMBER
         return Kind.TEXT
@@ -75,9 +77,12 @@ class Tally:
             return words
         present = self.present(words.levels)
         texts = arrow.take(words.levels, np.flatnonzero(present))
+        if self.categorical and numbers.matching(texts, _PADDED).any():
+            self.padded = True
+            return words
         cast = numbers.cast_plain(texts, mark)
         cast = dates.cast_iso(texts) if cast is None else cast
-        self.next_type = TEXT if cast is None else cast.type
+        self.next_type = TEXT if cast is None or self.categorical else cast.type
         if cast is None:
             return words
         found = arrow.numbers(cast)

@@ -173,7 +173,7 @@ def _stored_field(slab: Slab, member: str | None, place: int, declared: Any, wha
         return labels_of(fetch(start, stop).tolist(), to_text)
 
     if times:
-        field = Field(Kind.DATE, as_days)
+        field = Field(Kind.DATE if times[1] == "datetime" else Kind.NUMBER, as_days)
     elif dtype.kind == "S":
         field = Field(Kind.TEXT, as_labels, plain_text=True)
     else:
