@@ -1,5 +1,7 @@
 """Structure that no curve along a covariate follows: calendars, cells, clusters and slips."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy.special import expit
@@ -44,7 +46,8 @@ def test_a_cycle_in_a_plain_number_is_found_in_any_unit(unit):
     y, efficient, se = observe(random, 2 * wave, 0.55 + 0.3 * wave)
     result = estimate(1.7e9 + unit * hours, y)
     assert abs(result.estimate - efficient) < 0.5 * se
-    assert f"cycle of {24 * unit:.4g}" in " ".join(result.tuning.terms)
+    period = re.search(r"cycle of ([\d.e+]+)", " ".join(result.tuning.terms))[1]
+    assert float(period) == pytest.approx(24 * unit, rel=1e-3)
 
 
 @pytest.mark.parametrize("counts", [(20, 12), (300,), (6, 6, 6)])
