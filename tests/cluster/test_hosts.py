@@ -13,8 +13,8 @@ from pathlib import Path
 
 import pytest
 
+from faults.inputs import ENDLESS, assert_same_answer, write_long_table
 from faults.jobs import sabotaged
-from faults.tables import ENDLESS, assert_same_answer, write_long_table
 
 ENTER = Path(__file__).with_name("enter_host.sh")
 ADDRESSES = "10.77.0.1", "10.77.0.2"

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from faults.inputs import assert_same_answer
 from faults.jobs import ours
-from faults.tables import assert_same_answer
 
 BIN = Path(sys.executable).parent
 LOCAL = Path(__file__).parents[2] / "jobs/local.sh"

@@ -9,8 +9,8 @@ from pathlib import Path
 import h5py
 import pytest
 
+from faults.inputs import ENDLESS, write_long_table, write_parts
 from faults.jobs import as_plain_user, sabotaged
-from faults.tables import ENDLESS, write_long_table, write_parts
 from support import estimate_json
 
 

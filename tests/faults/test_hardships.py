@@ -11,8 +11,8 @@ import pytest
 
 import impute_kernels
 import mpi_impute
+from faults.inputs import assert_same_answer, write_parts
 from faults.jobs import as_plain_user
-from faults.tables import assert_same_answer, write_parts
 from support import MPIEXEC, command, python
 
 JOB = "--response", "y", "--basis", "linear"

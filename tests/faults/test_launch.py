@@ -6,8 +6,8 @@ import sys
 
 import pytest
 
+from faults.inputs import write_parts
 from faults.jobs import ours
-from faults.tables import write_parts
 from mpi_impute.parallel import launch, threads
 from support import command, estimate_json, python
 

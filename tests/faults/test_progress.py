@@ -7,8 +7,8 @@ import termios
 
 import pytest
 
+from faults.inputs import ENDLESS, write_long_table
 from faults.jobs import START_SECONDS, wait_for
-from faults.tables import ENDLESS, write_long_table
 from mpi_impute.cli import display
 from support import MPIEXEC
 

@@ -17,7 +17,7 @@ import numpy as np
 from mpi_impute.arrays import Floats, Ints
 from mpi_impute.data.blocks import Block
 from mpi_impute.methods.adaptive.passes import Trial
-from mpi_impute.methods.adaptive.pool import Pool, step
+from mpi_impute.methods.adaptive.pool import Pool, step_between
 from mpi_impute.methods.adaptive.selection import ranked
 from mpi_impute.methods.bases.atoms import Atom, Term
 from mpi_impute.methods.bases.features import Grid, Lookup
@@ -54,11 +54,12 @@ def lean(sums: Floats) -> float:
     return float(abs(moves.sum()) / (np.linalg.norm(moves) + 1e-300))
 
 
-def suspects(pool: Pool, terms: Sequence[Term], residuals: Floats, seen: Floats) -> list[Grid]:
-    """The grids that lean most on the pilot. `seen` is its observed rows' weight."""
+def suspects(pool: Pool, terms: Sequence[Term], loads: Sequence[Floats], exact: bool) -> list[Grid]:
+    """The grids that lean most on the pilot, given its two residuals and its observed weight."""
     found = [
-        (grid, lean(_totals(cells, len(grid), [*residuals, seen])))
-        for grid, cells in _grids(pool, terms, int(np.count_nonzero(seen)))
+        (grid, lean(_totals(cells, len(grid), loads)))
+        for grid, cells in _grids(pool, terms, int(np.count_nonzero(loads[2])))
+        if grid.is_exact or not exact
     ]
     best = ranked(np.array([z for _, z in found]), _SUSPECT_Z)[:_MOST_SUSPECTS]
     return [found[k][0] for k in best]
@@ -83,7 +84,8 @@ def _grids(pool: Pool, terms: Sequence[Term], n_observed: int) -> Iterator[tuple
     bins = max(n_observed // _OBSERVED_PER_BIN, 1)
     for axis in pool.axes:
         if axis.feature < features.n_inputs:
-            grid = Grid((axis.feature,), (_edges(axis.values, bins, most_values=n_observed // 2),))
+            cuts, is_exact = _edges(axis.values, bins, most_values=n_observed // 2)
+            grid = Grid((axis.feature,), (cuts,), is_exact)
             cells = np.empty(len(axis.order), np.intp)
             cells[axis.order] = grid.edges[0].searchsorted(axis.values)
             yield grid, cells
@@ -93,25 +95,25 @@ def _grids(pool: Pool, terms: Sequence[Term], n_observed: int) -> Iterator[tuple
     inputs = sorted(range(features.n_inputs), key=lambda j: (j in continuous, -uses[j], j))
     half = _MOST_PAIRED // 2
     paired = sorted([*inputs[:half], *sorted(inputs[half:], key=lambda j: -uses[j])[:half]])
-    edges = {}
+    edges, exact = {}, {}
     for j in paired:
         most = 2 * isqrt(bins) if j in continuous else n_observed
-        edges[j] = _edges(np.sort(values[j]), isqrt(bins), most)
+        edges[j], exact[j] = _edges(np.sort(values[j]), isqrt(bins), most)
     places = {j: edges[j].searchsorted(values[j]) for j in paired}
     discrete = tuple(j for j in paired if j not in continuous)
     for sources in [*combinations(paired, 2), *[discrete] * (len(discrete) > 2)]:
         if prod(len(edges[j]) + 1 for j in sources) <= n_observed:
-            grid = Grid(sources, tuple(edges[j] for j in sources))
+            grid = Grid(sources, tuple(edges[j] for j in sources), all(exact[j] for j in sources))
             yield grid, grid.numbered([places[j] for j in sources])
 
 
-def _edges(ordered: Floats, bins: int, most_values: int) -> Floats:
-    """Between each two distinct values if they are few enough, and otherwise at quantiles."""
+def _edges(ordered: Floats, bins: int, most_values: int) -> tuple[Floats, bool]:
+    """Between each two distinct values if they are few enough (True), or else at quantiles."""
     rises = 1 + np.flatnonzero(np.diff(ordered))
-    if len(rises) >= most_values:
+    if not (is_exact := len(rises) < most_values):
         wanted = np.arange(1, bins) * len(ordered) // bins
         rises = np.unique(rises.take(rises.searchsorted(wanted), mode="clip"))
-    return np.array([step(0, ordered[k - 1], ordered[k]).low for k in rises])
+    return step_between(ordered[rises - 1], ordered[rises]), is_exact
 
 
 def _totals(cells: Ints, count: int, loads: Sequence[Floats]) -> Floats:

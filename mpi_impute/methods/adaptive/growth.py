@@ -55,6 +55,7 @@ class Growth:
         self._turn, self.newest = 0, list[Term]()
         self._sloped: list[tuple[int, Atom]] = []
         self._grids: list[Grid] = []
+        self.binned_shift = 0.0  # in standard errors, by grids that only roughly follow the data
 
     def move_to(self, sample: Sample) -> None:
         self._sample = sample
@@ -101,12 +102,12 @@ class Growth:
             self._refit(self._with(self.newest), shortlist.sums_with(finalists, spread, choice))
         return Gain(len(choice.terms), choice.shift / self._std_error())
 
-    def balance_cells(self, n_observed: int) -> Gain:
+    def balance_cells(self, n_observed: int, exact: bool) -> Gain:
         """Balance the cells of the grid whose residuals lean most, if any does beyond chance."""
-        pool, seen = self.pool, self.pilot.weight * self.pilot.observed
-        suspects = cells.suspects(pool, self.basis.terms[self.n_fixed :], self._residuals, seen)
+        pool, loads = self.pool, [*self._residuals, self.pilot.weight * self.pilot.observed]
+        suspects = cells.suspects(pool, self.basis.terms[self.n_fixed :], loads, exact)
         # One that was balanced on a smaller sample looks right on the pilot, which it has seen.
-        if not (grids := [*self._grids, *suspects]):
+        if not (grids := [*(g for g in self._grids if g.is_exact or not exact), *suspects]):
             return Gain()
         sweep = cells.CellSums(self._trial([]), grids)
         sums = sweep.each(self._sample.sum(sweep))
@@ -116,7 +117,9 @@ class Growth:
         self._grids = list(dict.fromkeys([*self._grids, grid]))
         terms = cells.balancing_terms(grid, sums[clear[0]], self._row_weight(), n_observed, pool)
         self._refit(self._with(terms))
-        return Gain(len(terms), (self._estimate() - before) / self._std_error())
+        shift = (self._estimate() - before) / self._std_error()
+        self.binned_shift += 0.0 if grid.is_exact else shift
+        return Gain(len(terms), shift)
 
     def move_steps(self, among: Iterable[Term]) -> None:
         """Move the steps that are factors of these terms."""

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from math import inf
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 
@@ -75,9 +76,13 @@ class Codes:
     atoms: list[Atom]
 
 
+def step_between(below: Any, above: Any) -> Any:
+    """Off the midpoint, where a value that the pilot lacks could sit and round either way."""
+    return below + 0.4871 * (above - below)
+
+
 def step(feature: int, below: float, above: float) -> Atom:
-    # Off the midpoint, where a value that the pilot lacks could sit and round either way.
-    return box(feature, below + 0.4871 * (above - below), inf)
+    return box(feature, step_between(below, above), inf)
 
 
 @dataclass(slots=True)

@@ -103,6 +103,7 @@ class Grid:
 
     sources: tuple[int, ...]
     edges: tuple[Floats, ...]
+    is_exact: bool  # whether a cell holds just one value of each
 
     def __len__(self) -> int:
         return prod(len(edges) + 1 for edges in self.edges)
