@@ -89,7 +89,7 @@ def test_responses_with_no_noise(response):
     expected = [7, 8, 9] if response == "steps" else [7, 7, 7]
     assert [q.estimate for q in result.quantiles] == expected
     assert [g.estimate for g in result.groups] == pytest.approx(expected)
-    assert not result.warnings
+    assert {warning.code for warning in result.warnings} == {"constant_response"}
 
 
 def test_streaming_gives_what_memory_gives(monkeypatch):

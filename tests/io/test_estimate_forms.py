@@ -43,7 +43,8 @@ def files(tmp_path_factory):
 
 
 def covariates(table):
-    return [name for name in table if name != "y"]
+    """`high` is made from y, so as a covariate it would be refused for having no overlap."""
+    return [name for name in table if name not in ("y", "high")]
 
 
 def linear(given, table):
@@ -51,7 +52,8 @@ def linear(given, table):
 
 
 def expected(table):
-    return pytest.approx(regression_mean(table), rel=1e-8)
+    used = {name: table[name] for name in [*covariates(table), "y"]}
+    return pytest.approx(regression_mean(used), rel=1e-8)
 
 
 @pytest.mark.parametrize("form", STORES)

@@ -36,7 +36,7 @@ def test_a_partition_that_lacks_a_column_is_named(tmp_path):
 
 
 def test_numbers_in_one_partition_and_text_in_another(tmp_path):
-    saved(tmp_path / "a.csv", "x,y\n07,1\n2,1\n")
+    saved(tmp_path / "a.csv", "x,y\n7,1\n2,1\n")
     saved(tmp_path / "b.csv", "x,y\nmany,1\nmany,1\n07,1\n")
     assert f"numbers in {tmp_path}/a.csv but text in {tmp_path}/b.csv" in refusal(tmp_path)
     assert read(tmp_path, categorical=("x",))["x"] == ["7", "2", "many", "many", "7"]
