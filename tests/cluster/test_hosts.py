@@ -15,6 +15,7 @@ import pytest
 
 from faults.inputs import ENDLESS, assert_same_answer, write_long_table
 from faults.jobs import sabotaged
+from mpi_impute.parallel.wire import wait_until
 
 ENTER = Path(__file__).with_name("enter_host.sh")
 ADDRESSES = "10.77.0.1", "10.77.0.2"
@@ -36,6 +37,10 @@ def ip(*words):
     return subprocess.run(["ip", *words], check=True, capture_output=True, text=True).stdout
 
 
+def cable(host):
+    return json.loads(ip("-n", host, "-json", "-stats", "link", "show", "cable"))[0]
+
+
 @dataclass
 class Hosts:
     folder: Path
@@ -54,8 +59,7 @@ class Hosts:
         return done.stdout
 
     def bytes_carried(self):
-        (link,) = json.loads(ip("-n", NAMES[0], "-json", "-stats", "link", "show", "cable"))
-        return link["stats64"]["rx"]["bytes"] + link["stats64"]["tx"]["bytes"]
+        return sum(cable(NAMES[0])["stats64"][way]["bytes"] for way in ("rx", "tx"))
 
 
 @pytest.fixture(scope="module")
@@ -78,6 +82,10 @@ def hosts(tmp_path_factory, parts):
             (folder / address / "hosts").write_text(f"127.0.0.1 localhost\n{known}")
             for rank in 2 * place, 2 * place + 1:
                 shutil.copy(parts / f"part-{rank}.h5", folder / address / "disk")
+        # A new link takes up to a second to come up, and until then UCX passes it over.
+        assert wait_until(
+            lambda: all(cable(name)["operstate"] == "UP" for name in NAMES), patience=20
+        )
         yield Hosts(folder)
 
 
