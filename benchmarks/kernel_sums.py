@@ -13,7 +13,7 @@ from mpi_impute.data.designs import DESIGNS
 from mpi_impute.methods import paper
 from mpi_impute.methods.smoothing import kernel_sums
 
-ROWS, TURNS = 200_000, 3
+ROWS, TURNS, TREE_TURNS = 200_000, 3, 7
 TREE_QUERIES = {5: 1.0, 15: 0.02}  # the share that the tree answers; its time is scaled up
 TREE_TARGETS = {5: 25, 15: 400}
 WIDE = (1, 1.3), (2, 1.3), (5, 10.0), (5, 30.0)  # d and c; at c = 30 a window holds every donor
@@ -57,7 +57,7 @@ def against_tree(dim: int) -> Finding:
     ask = Timed(lambda: np.hstack([tree_sums(build.answer, problem.values, b) for b in batches]))
     fit = Timed(lambda: mpi_impute.estimate(X, y, method="kernel", paper=True, threads=1))
     fit()
-    times = in_turns(TURNS, lambda: build() + ask() / share, fit)
+    times = in_turns(TREE_TURNS, lambda: build() + ask() / share, fit)
     require_same(problem.our_sums()[:, : len(asked)], ask.answer)
     what = f"cKDTree / `--paper --method kernel`, d = {dim}"
     return ratio(what, *times, at_least=TREE_TARGETS[dim])

@@ -46,7 +46,9 @@ class Finding:
 
 
 def figure(value: float) -> str:
-    return f"{value:,.0f}" if value >= 100 or isinstance(value, int) else f"{value:#.3g}"
+    return (
+        f"{value:,.0f}" if value >= 100 or isinstance(value, int) else f"{value:#.3g}".rstrip(".")
+    )
 
 
 def ratio(what: str, top: Sequence[float], bottom: Sequence[float], **bounds: float) -> Finding:

@@ -28,7 +28,7 @@ def measure(rows: int, folder: Path) -> Measured:
     calls = [
         lambda m=m, ranks=ranks: estimate(table, "--method", m, ranks=ranks) for m, ranks in RUNS
     ]
-    runs = in_turns(1 if rows == HUGE else 5, *calls)
+    runs = in_turns(1 if rows == HUGE else 7, *calls)
     shutil.rmtree(table)
     one, two = (turns[0].json["estimate"] for turns in runs[:2])
     require(abs(one - two) < 1e-10, f"1 and 2 ranks disagree on {rows:,} rows")

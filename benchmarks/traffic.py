@@ -26,13 +26,14 @@ def findings() -> Iterator[Finding]:
         table = simulate(Path(folder, "table.h5"), ROWS)
         gaps = []
         for method in METHODS:
-            options = "--method", *method.split(), "--shards", RANKS
+            options = ["--method", *method.split()]
+            options += ["--shards", RANKS] if method.startswith(("kdi", "sdi")) else []
             one, many = (estimate(table, *options, ranks=ranks).json for ranks in (1, RANKS))
             gaps.append(abs(one["estimate"] - many["estimate"]))
             sent, (order, count) = many["communication"], model(many)
             source = (
-                f"{sent['bytes']:,} bytes in {sent['rounds']:,} rounds; set-up and checks "
-                f"{sent['setup_bytes'] / 1e6:.1f} MB in {sent['setup_rounds']}"
+                f"{sent['bytes']:,} bytes, rounds: {sent['rounds']:,}; set-up and checks "
+                f"{sent['setup_bytes'] / 1e6:.1f} MB, rounds: {sent['setup_rounds']}"
             )
             what = f"Numbers sent by `{method}` on {RANKS} ranks"
             yield Finding(what, sent["bytes"] / 8 / count, f" × {order}", source)

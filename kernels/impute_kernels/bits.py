@@ -12,10 +12,10 @@ LANES = 8  # 64-bit words that `intersect` handles at once
 
 @intrinsic
 def lowest_bit(context: Any, word: Any) -> Any:
-    """The position of the lowest set bit of a non-zero word."""
+    """The position of the lowest set bit of a word, or 64 if it has none."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.cttz(arguments[0], ir.Constant(ir.IntType(1), 1))
+        return builder.cttz(arguments[0], ir.Constant(ir.IntType(1), 0))
 
     return types.uint64(types.uint64), build
 

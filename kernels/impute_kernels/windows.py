@@ -16,6 +16,7 @@ TILE = 64 * 64  # donors: a word has a bit for each word of a bitset, and the bi
 _BINS = 64
 _QUERIES = 112  # binned at a time, in vector loops
 _BATCH = 1024  # pairs gathered before the kernel is evaluated on all of them in vector loops
+_AT_ONCE = 4
 _DENSE_SHARE = 0.25  # past this share of neighbours, it is cheaper to visit every donor
 _REACH = 1.0 + 1e-9  # bins only shortlist, so they err on the wide side
 
@@ -43,6 +44,26 @@ def _count(mask: Any, busy: Any) -> int:
         count += count_bits(mask[lowest_bit(busy)])
         busy &= busy - np.uint64(1)
     return count
+
+
+@inline
+def _list_pairs(mask: Any, busy: Any, q: int, pairs: Any, start: int) -> None:
+    """Write (q, donor) for each set bit, from `start` on, and a few junk pairs after them.
+
+    Bits are taken several at a time whether they are there or not, which is cheaper than the
+    branch that the processor would guess wrong.
+    """
+    one, place = np.uint64(1), np.uint64(start)
+    while busy:
+        word = lowest_bit(busy)
+        busy &= busy - one
+        bits, at = mask[word], place
+        place += np.uint64(count_bits(bits))
+        while bits:
+            for _ in range(_AT_ONCE):
+                pairs[0, at], pairs[1, at] = q, (word << np.uint64(6)) + lowest_bit(bits)
+                bits &= bits - one
+                at += one
 
 
 @jit
@@ -159,19 +180,12 @@ def add_tile(
         for at in range((first >> 6) & -LANES, (last + 63) >> 6, LANES):
             busy |= intersect(mask, at, table, edges, slot) << np.uint64(at)
 
-        most = _DENSE_SHARE * (last - first) + 8
-        if 64 * count_bits(busy) > most and _count(mask, busy) > most:
+        near = _count(mask, busy)
+        if near > _DENSE_SHARE * (last - first) + 8:
             _add_run(donors, values, queries, polynomial, q, first, last, work[0], sums[q - start])
             continue
-        while busy:
-            word = lowest_bit(busy)
-            busy &= busy - np.uint64(1)
-            bits = mask[word]
-            while bits:
-                pairs[0, np.uint64(listed)] = q
-                pairs[1, np.uint64(listed)] = (word << np.uint64(6)) + lowest_bit(bits)
-                listed += 1
-                bits &= bits - np.uint64(1)
+        _list_pairs(mask, busy, q, pairs, listed)
+        listed += near
         if listed >= _BATCH:
             _add_pairs(donors, values, queries, polynomial, pairs, listed, work, sums, start)
             listed = 0

@@ -51,16 +51,19 @@ class Smoother(Protocol):
         """For cross-validation: the errors on `test`, 0 where they are not to count."""
 
 
-def in_spreads(points: Floats, team: Team) -> Floats:
-    """Coordinates in standard deviations over the team's rows, less the constant ones."""
+def in_spreads(points: Floats, team: Team, bandwidth: float = 1.0) -> Floats:
+    """Coordinates in so many standard deviations over the team's rows, less the constant ones.
+
+    `points` is overwritten, since it may be the whole table.
+    """
     count, *totals = team.allsum(np.append(points.shape[1], points.sum(axis=1)))
-    points = points - np.array(totals)[:, None] / count
-    drift, squares = team.allsum(
-        np.stack([points.sum(axis=1), np.einsum("ij,ij->i", points, points)])
-    )
+    points -= np.array(totals)[:, None] / count
+    drift, squares = team.allsum(np.stack([points.sum(axis=1), np.vecdot(points, points)]))
     # What a constant leaves after centring is the rounding of its mean, the same in every row.
-    varies = squares > 2 * drift**2 / count
-    return points[varies] / np.sqrt(squares[varies, None] / max(count - 1, 1))
+    if not (varies := squares > 2 * drift**2 / count).all():
+        points = points[varies]
+    points /= bandwidth * np.sqrt(squares[varies, None] / max(count - 1, 1))
+    return points
 
 
 @dataclass(frozen=True, slots=True)
@@ -78,7 +81,7 @@ class PaperSmoother:
                 f"rows {block.row[0] + 1:,} to {block.row[-1] + 1:,} make a shard with no observed "
                 "response, which the paper's KDI cannot impute; drop --paper, or shuffle the rows"
             )
-        points = in_spreads(self.variables.values(block.x), team) / bandwidth
+        points = in_spreads(self.variables.values(block.x), team, bandwidth)
         guesses, empty = self._regress(points, block.y, observed, ~observed, team)
         kept = inside_fences(guesses, team)
         total, count = team.allsum(np.array([guesses[kept].sum(), kept.sum()]))
@@ -94,7 +97,7 @@ class PaperSmoother:
         return imputations
 
     def test_errors(self, block: Block, train: Mask, test: Mask, bandwidth: float) -> Floats:
-        points = in_spreads(self.variables.values(block.x), Team()) / bandwidth
+        points = in_spreads(self.variables.values(block.x), Team(), bandwidth)
         errors = block.y[test] - self._regress(points, block.y, train, test, Team())[0]
         return np.where(inside_fences(errors, Team()), errors, 0.0)
 

@@ -15,6 +15,8 @@ from mpi_impute.methods.bases.atoms import Atom, atom_values, level, ramp
 from mpi_impute.methods.bases.basis import MOST_TERMS, Basis
 from mpi_impute.methods.bases.features import Features, Lookup
 
+_RUN_ROWS = 4_000  # so that what is made on the way stays in the cache
+
 
 @dataclass(frozen=True, slots=True)
 class Variables:
@@ -27,7 +29,11 @@ class Variables:
         return len(self.atoms)
 
     def values(self, x: Floats) -> Floats:
-        return atom_values(self.atoms, self.features.values(x))
+        values = np.empty((len(self), x.shape[1]))
+        for start in range(0, x.shape[1], _RUN_ROWS):
+            run = slice(start, start + _RUN_ROWS)
+            values[:, run] = atom_values(self.atoms, self.features.values(x[:, run]))
+        return values
 
     def monomials(self, size: int) -> Basis:
         """The constant and the first `size` monomials, by degree and then in dictionary order."""

@@ -50,7 +50,7 @@ def regress(shard: Sample, donors: Mask, queries: Mask, bandwidths: Sequence[flo
     A window that is empty stays so for the other responses and for narrower bandwidths. At the
     paper's sizes that rules out most of the work.
     """
-    points = in_spreads(shard.x, Team())
+    points = in_spreads(shard.x.copy(), Team())
     given, asked = points.compress(donors, axis=1), points.compress(queries, axis=1)
     responses = shard.y.compress(donors, axis=1)
     guesses = np.zeros((len(bandwidths), len(responses), asked.shape[1]))
