@@ -1,11 +1,12 @@
 """Time and memory from HDF5 as the rows and ranks grow, up to 100 million rows. Draws a plot.
 
-The tables go to the temporary folder, which needs 6 GB, and are deleted.
+The tables go to the temporary folder, which needs 7 GB, and are deleted.
 """
 
 import shutil
 import tempfile
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from statistics import median
 
@@ -35,6 +36,18 @@ def measure(rows: int, folder: Path) -> Measured:
     return {(*run, rows): turns for run, turns in zip(RUNS, runs, strict=True)}
 
 
+def ceiling(folder: Path) -> Finding:
+    """What two cores give here with nothing to share: two separate jobs, each on half the rows."""
+    halves = [simulate(folder / f"half-{k}.h5", LARGE // 2) for k in range(2)]
+
+    def fit(half: Path) -> float:
+        return seconds([estimate(half, "--threads", 1)])[0]
+
+    with ThreadPoolExecutor(2) as pool:
+        times = in_turns(7, lambda: sum(map(fit, halves)), lambda: max(pool.map(fit, halves)))
+    return ratio("For comparison, two separate jobs: in turn / at once", *times)
+
+
 def draw(measured: Measured, path: Path) -> None:
     from matplotlib.figure import Figure
 
@@ -59,8 +72,11 @@ def findings() -> Iterator[Finding]:
     with tempfile.TemporaryDirectory() as folder:
         for rows in SIZES:
             measured |= measure(rows, Path(folder))
+            if rows == LARGE:
+                separate = ceiling(Path(folder))
     one, two = (seconds(measured["sdi", ranks, LARGE]) for ranks in (1, 2))
     yield ratio(f"Default on {LARGE:,} rows: 1 rank / 2 ranks", one, two, at_least=1.7)
+    yield separate
     for ranks in 1, 2:
         times = (seconds(measured["sdi", ranks, rows]) for rows in (LARGE, TENTH))
         what = f"Default on {ranks} rank{'s' * (ranks > 1)}: {LARGE:,} rows / a tenth"
