@@ -11,6 +11,7 @@ import numpy as np
 
 from impute_kernels.bits import LANES, count_bits, intersect, lowest_bit
 from impute_kernels.compiling import clamp, inline, jit
+from impute_kernels.runs import WIDTH, run_sums
 
 TILE = 64 * 64  # donors: a word has a bit for each word of a bitset, and the bitsets fit level 2
 _BINS = 64
@@ -127,23 +128,10 @@ def _add_pairs(
 
 @jit
 def _add_run(
-    donors: Any, values: Any, queries: Any, polynomial: Any, q: int, start: int, stop: int,
-    weight: Any, sums: Any,
-) -> None:  # fmt: skip
-    """Add a contiguous run of donors to the sums of query `q`."""
-    first, count = np.uint64(start), np.uint64(stop - start)
-    last = donors.shape[0] - 1
-    for k in range(count):
-        weight[k] = 1.0
-    for j in range(last):
-        centre = queries[j, q]
-        for k in range(count):
-            weight[k] *= _kernel(donors[j, first + k] - centre, polynomial)
-    centre, numerator, denominator = queries[last, q], 0.0, 0.0
-    for k in range(count):
-        whole = weight[k] * _kernel(donors[last, first + k] - centre, polynomial)
-        numerator += whole * values[first + k]
-        denominator += whole
+    donors: Any, values: Any, query: Any, start: int, stop: int, polynomial: Any, sums: Any
+) -> None:
+    """Add a contiguous run of donors to the sums of one query."""
+    numerator, denominator = run_sums(donors, values, query, start, stop, polynomial)
     sums[0] += numerator
     sums[1] += denominator
 
@@ -181,8 +169,8 @@ def add_tile(
             busy |= intersect(mask, at, table, edges, slot) << np.uint64(at)
 
         near = _count(mask, busy)
-        if near > _DENSE_SHARE * (last - first) + 8:
-            _add_run(donors, values, queries, polynomial, q, first, last, work[0], sums[q - start])
+        if count >= WIDTH and near > _DENSE_SHARE * (last - first) + 8:
+            _add_run(donors, values, queries[:, q], first, last, polynomial, sums[q - start])
             continue
         _list_pairs(mask, busy, q, pairs, listed)
         listed += near

@@ -7,6 +7,8 @@ import pytest
 from numpy.polynomial.legendre import Legendre
 
 from impute_kernels import scans
+from impute_kernels.runs import WIDTH
+from impute_kernels.windows import TILE
 from mpi_impute.methods import paper
 from mpi_impute.methods.bases.atoms import Atom, box, hinge, ramp
 from mpi_impute.methods.bases.basis import Basis
@@ -40,6 +42,15 @@ def test_kernel_sums(kernel, dims, donors, spread, shape):
     error = np.abs(found - [weights @ values, weights.sum(axis=1)])
     assert weights.any() or donors < 100
     assert (error <= 1e-8 * np.abs(weights).sum(axis=1)).all()
+
+
+@pytest.mark.parametrize("donors", [WIDTH - 1, WIDTH, WIDTH + 1, 3 * WIDTH - 1, TILE + WIDTH + 5])
+def test_wide_windows_count_each_donor_once(donors):
+    given = np.linspace(-1, 1, donors)[None]
+    asked = np.array([[-1.4321, -0.5432, 0.0001, 0.3456, 1.2345]])
+    inside = np.abs(given - asked.T) <= 1
+    found = kernel_sums(given, np.arange(donors, dtype=float), asked, (0.0, 1.0))
+    assert found.tolist() == [(inside @ np.arange(donors)).tolist(), inside.sum(axis=1).tolist()]
 
 
 def evaluated(basis, x):
