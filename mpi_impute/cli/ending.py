@@ -8,7 +8,8 @@ import signal
 import sys
 import threading
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
@@ -18,6 +19,7 @@ from mpi_impute.parallel.launch import LaunchError, abort_world, launcher, leave
 
 if TYPE_CHECKING:
     from mpi_impute.parallel.agreement import Failure
+    from mpi_impute.parallel.team import Team
 
 _SIGNALS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGXCPU
 # A launcher kills all ranks when one exits, so those with nothing to say wait for the one that has.
@@ -26,6 +28,7 @@ _DELIVERY_SECONDS = 0.3  # for the launcher to pass the message on
 _ABORT_SECONDS = 3
 
 _ending = threading.RLock()  # held by the thread that ends the process
+_teams: list[Team] = []
 
 
 def finish(status: int) -> NoReturn:
@@ -96,11 +99,26 @@ def end_on_signals() -> None:
     threading.Thread(target=stand_in, daemon=True).start()
 
 
+@contextmanager
+def deferring_to(team: Team) -> Iterator[None]:
+    """Say nothing of a signal once a rank of `team` has failed.
+
+    When that rank gives up, Open MPI stops the others with SIGTERM, which is then not the cause.
+    """
+    _teams.append(team)
+    try:
+        yield
+    finally:
+        _teams.remove(team)
+
+
 def _stop(number: int) -> NoReturn:
     message = f"stopped by {signal.Signals(number).name}."
     started_by = launcher()
     if started_by is not None:
-        _abort(None if started_by.rank else message, 128 + number)
+        _ending.acquire()  # so that only one thread calls MPI
+        is_silent = started_by.rank or any(team.is_alarmed() for team in _teams)
+        _abort(None if is_silent else message, 128 + number)
     _begin(message)
     with suppress(ValueError):  # a shell breaks off its loop only for a death by the signal itself
         signal.signal(number, signal.SIG_DFL)

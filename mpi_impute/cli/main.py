@@ -76,7 +76,7 @@ def main() -> NoReturn:
     if comm is not None:
         launch.unlink_shared_memory()
     try:
-        with _watching(comm), team.together():
+        with _watching(comm), ending.deferring_to(team), team.together():
             if isinstance(arguments, InputError):
                 raise arguments
             _run(arguments, team)

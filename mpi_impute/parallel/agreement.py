@@ -86,11 +86,11 @@ class Agreement:
         request, _tally = self._answer("failing", failed=True, raised_hand=False)
         # Low ranks go first, so that a thousand failures do not make a million alarms.
         turn = _ALARM_AFTER_SECONDS * (1 + 2 * self._rank / self._size)
-        if not wait_until(request.Test, patience=turn) and not self._is_alarmed():
+        if not wait_until(request.Test, patience=turn) and not self.is_alarmed():
             others = [rank for rank in range(self._size) if rank != self._rank]
             alarms = [self._comm.Isend(b"", rank, _ALARM_TAG) for rank in others]
         answered = wait_until(request.Test, patience=_GIVE_UP_AFTER_SECONDS)
-        speaks_for_all = alarms and not any(map(self._is_alarmed, range(self._rank)))
+        speaks_for_all = alarms and not any(map(self.is_alarmed, range(self._rank)))
         if not answered and speaks_for_all and self._give_up is not None:
             self._give_up(mine)
         wait_until(request.Test)
@@ -98,8 +98,13 @@ class Agreement:
 
     def poll(self) -> None:
         self.raise_interrupt()
-        if self._is_alarmed():
+        if self.is_alarmed():
             self.roll_call("alarmed")
+
+    def is_alarmed(self, by: int | None = None) -> bool:
+        # The first probe may only fetch the message from the network.
+        source = {} if by is None else {"source": by}
+        return any(self._comm.Iprobe(tag=_ALARM_TAG, **source) for _ in range(2))
 
     def raise_interrupt(self) -> None:
         """Raise the Ctrl-C that a roll call had to put off."""
@@ -112,11 +117,6 @@ class Agreement:
         answer = np.array([failed, raised_hand, code, -code], dtype=np.int64)
         tally = np.zeros_like(answer)
         return self._comm.Iallreduce(answer, tally, self._wire.mpi.MAX), tally
-
-    def _is_alarmed(self, by: int | None = None) -> bool:
-        # The first probe may only fetch the message from the network.
-        source = {} if by is None else {"source": by}
-        return any(self._comm.Iprobe(tag=_ALARM_TAG, **source) for _ in range(2))
 
     def _agree(self, mine: Failure | None, alarms: list[Any]) -> NoReturn:
         states = np.zeros((self._size, 2), dtype=np.int8)

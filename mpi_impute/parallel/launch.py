@@ -106,7 +106,7 @@ def world() -> Any:
     if not mpi.Is_initialized():
         if _cannot_start(started_by):
             raise _mismatch(started_by)
-        mpi.Init_thread(mpi.THREAD_FUNNELED)
+        mpi.Init_thread(mpi.THREAD_SERIALIZED)  # another thread may have to end the job
     check_communicator(mpi.COMM_WORLD)
     return mpi.COMM_WORLD
 

@@ -17,7 +17,7 @@ import numpy as np
 from mpi_impute.arrays import Floats
 from mpi_impute.parallel.agreement import Agreement, Failure, GiveUp
 from mpi_impute.parallel.launch import check_communicator
-from mpi_impute.parallel.wire import Parcel, Wire
+from mpi_impute.parallel.wire import Parcel, Wire, wait_until
 
 T = TypeVar("T")
 
@@ -152,6 +152,11 @@ class Team:
         """Where an error that came out of `together` was first raised."""
         agreed = self._agreement.failure if self.size > 1 else None
         return agreed if agreed and agreed.error is error else Failure.of(error, self.rank)
+
+    def is_alarmed(self) -> bool:
+        """Whether another rank has failed, and is waiting for this one to hear of it."""
+        # Older messages may be queued ahead of the alarm, and a probe fetches only a few.
+        return self.size > 1 and wait_until(self._agreement.is_alarmed, patience=0.05)
 
     def poll(self) -> None:
         """Raise now if another rank has failed. Long local loops call this between blocks."""

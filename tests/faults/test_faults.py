@@ -4,6 +4,7 @@ import os
 import re
 import signal
 import subprocess
+import time
 from pathlib import Path
 
 import h5py
@@ -91,6 +92,15 @@ def test_an_unexpected_exception(estimating, parts, out, fault, words):
     assert status == 1
     assert words in message
     assert not list(out.iterdir())
+
+
+def test_a_signal_that_follows_a_failure_is_not_blamed(estimating, parts):
+    with estimating("bug-while-deaf", parts, "--response", "y", ranks=2) as job:
+        job.reach_stage("fit")
+        time.sleep(2)  # rank 1 has raised the alarm by now, and has not yet given up
+        os.kill(job.pid(0), signal.SIGTERM)
+        _, message = job.end()
+    assert "SIGTERM" not in message
 
 
 def test_the_failed_ranks_traceback_is_shown_on_request(estimating, parts):
