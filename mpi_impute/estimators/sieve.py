@@ -21,8 +21,8 @@ from mpi_impute.model.candidate import Sieve
 from mpi_impute.model.gram import Inverse, Sums, block_sums, imputed_mean, local_sums
 from mpi_impute.parallel.team import Team
 
-# Standard errors, by which the step that is taken on trust may at most move the estimate. Its own
-# error is about a hundredth of that.
+# Standard errors: the bound on what further rounds could move the estimate, for the next step to
+# be taken on trust. Its error is a few hundredths at most.
 _NEGLIGIBLE = 0.6
 _PASS_COST = 40  # of a pass, for each dense term, in cells of a Gram matrix
 _MANY_ROWS = 1_000_000  # with fewer, the matrix costs less than the search did

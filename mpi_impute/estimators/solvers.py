@@ -14,6 +14,7 @@ from mpi_impute.errors import EstimationError
 # The estimate's error is the product of those of β and γ, so this leaves it about 1e-12.
 _TOLERANCE = 1e-6
 _MOST_ROUNDS = 2_000
+_TRUSTED_SHARE = 0.15  # of what is negligible, by which a step on trust may move the total
 Multiply = Callable[[Floats], Floats]
 
 
@@ -42,6 +43,7 @@ def conjugate_gradients(
     `guesses` are further directions with their products. The rounds end early once they could
     change the response's total by no more than is `negligible`. Guesses come from the sample that
     preconditions, so it is good: their last step is then taken on trust, which needs no product.
+    That step may be half wrong where the sample missed a tail, so it must itself be slight.
     """
     root = np.sqrt(constant_product[0])
     span = _Span(np.eye(1, targets.shape[1]) / root, constant_product[None] / root)
@@ -54,6 +56,8 @@ def conjugate_gradients(
         steps = precondition(residuals)
         norms = np.sqrt(np.abs((residuals * steps).sum(axis=1)))
         left, is_enough = norms / np.sqrt(start), bool(norms.prod() < negligible)
+        if is_trusted and abs(residuals[1] @ steps[0]) > _TRUSTED_SHARE * negligible:
+            is_enough = False
         if left.max() <= _TOLERANCE or is_enough or stalled or rounds == _MOST_ROUNDS:
             residual = float(left.max())
             converged = is_enough or residual <= 100 * _TOLERANCE

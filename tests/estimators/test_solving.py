@@ -13,6 +13,7 @@ from mpi_impute import estimate
 from mpi_impute.data.blocks import Block, Rows
 from mpi_impute.estimators import sieve, wide
 from mpi_impute.estimators.rank_part import by_matrix, by_passes
+from mpi_impute.estimators.solvers import conjugate_gradients
 from mpi_impute.learner import choosing, halves
 from mpi_impute.model.atoms import Atom, box, level, singly
 from mpi_impute.model.basis import Basis
@@ -81,6 +82,19 @@ def test_sdi_by_passes_is_sdi_by_the_matrix(monkeypatch):
     assert len(calls) == 1
     assert with_passes.estimate == pytest.approx(with_matrix.estimate, abs=0.05 * se)
     assert with_passes.std_error == pytest.approx(with_matrix.std_error, rel=0.01)
+
+
+@pytest.mark.parametrize(("move", "rounds"), [(0.5, 1), (0.05, 0)])
+def test_only_a_slight_step_is_taken_on_trust(move, rounds):
+    """The sample saw half of the last term's sum of squares, so its step goes twice too far."""
+    gram, targets = np.diag([1.0, 1.0, 2.0]), np.array([[0, 1, move], [1, 1, 1.0]])
+    guess = np.array([0, 1.0, 0])
+    found = conjugate_gradients(
+        lambda vectors: vectors @ gram, targets, np.copy, gram[0], [(guess, guess)], 0.6
+    )
+    assert found.rounds == rounds
+    total = targets[1] @ np.linalg.solve(gram, targets[0])
+    assert targets[1] @ found.coefficients[0] == pytest.approx(total, abs=0.03)
 
 
 def test_the_wide_sdi_solves_the_ridge_regressions(monkeypatch):
