@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from impute_kernels.compiling import jit
 
 
@@ -65,3 +67,22 @@ def add_by_domain(values: Any, domain: Any, weight: Any, totals: Any) -> None:
         line, total = values[k], totals[k]
         for row in range(weight.size):
             total[domain[row]] += weight[row] * line[row]
+
+
+@jit
+def mean_cross_products(slot: Any, count: int, first: Any, second: Any, weight: Any) -> Any:
+    """For each group, its weight times the weighted mean of one row's `first` by another row's
+    `second`; 0 if it has no two rows. Both come multiplied by their rows' weights."""
+    sums = np.zeros((count, 5))
+    for row in range(slot.size):
+        own, a, b, w = sums[slot[row]], first[row], second[row], weight[row]
+        own[3] += a * own[1] + b * own[0]
+        own[4] += 2 * w * own[2]
+        own[0] += a
+        own[1] += b
+        own[2] += w
+    means = np.zeros(count)
+    for group in range(count):
+        if sums[group, 4] > 0:
+            means[group] = sums[group, 2] * sums[group, 3] / sums[group, 4]
+    return means

@@ -15,6 +15,7 @@ import numpy as np
 from mpi_impute.arrays import Floats
 from mpi_impute.data.blocks import Block
 from mpi_impute.learner.boosting import Plan, axes_for, boost
+from mpi_impute.learner.doubts import Evidence
 from mpi_impute.learner.lessons import Lesson, Teacher, all_sources, telling_sources
 from mpi_impute.model.trees import Forest
 from mpi_impute.search.crew import FRESH
@@ -26,15 +27,13 @@ _FEW_SOURCES = 16
 _MOST_ROWS = 56_000  # that the trees learn from
 
 
-@dataclass(frozen=True, slots=True)
-class Evidence:
-    bias: float  # in standard errors of the estimate
-    z: float  # in its own, so a z-score if there is none
+def audited_sources(fit: SampleFit) -> tuple[int, ...]:
+    sources = all_sources(fit.pool)
+    return sources if len(sources) <= _FEW_SOURCES else telling_sources(fit)
 
 
-def audit(fit: SampleFit, seed: int) -> Evidence:
-    if len(sources := all_sources(fit.pool)) > _FEW_SOURCES:
-        sources = telling_sources(fit)
+def audit(fit: SampleFit, sources: tuple[int, ...], seed: int) -> Evidence:
+    sources = tuple(sorted(sources))
     teacher = Teacher.of(fit, sources, seed, _MOST_ROWS / fit.size)
     lesson = fit.run(teacher)
     categorical = [k for k, source in enumerate(sources) if source in fit.pool.categories]

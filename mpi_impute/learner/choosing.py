@@ -13,8 +13,9 @@ from mpi_impute.data.repeats import copy_keys, distinct
 from mpi_impute.data.sampling import Samples
 from mpi_impute.data.table import Table
 from mpi_impute.errors import Notice
-from mpi_impute.learner.audit import Evidence, audit
-from mpi_impute.learner.doubts import TOO_FEW_TO_LEARN
+from mpi_impute.learner.audit import audit, audited_sources
+from mpi_impute.learner.crossings import clearest_crossing
+from mpi_impute.learner.doubts import TOO_FEW_TO_LEARN, Evidence
 from mpi_impute.learner.halves import Learnt, learn, learning_rows
 from mpi_impute.model.candidate import Sieve
 from mpi_impute.search.crew import FRESH, LEARNING, Crew
@@ -65,15 +66,19 @@ def choose_basis(table: Table, samples: Samples, offset: float) -> Chosen:
 
 def _searched(fit: SampleFit, seed: int) -> Chosen:
     trend = search(fit)
-    seen = None if trend is None else audit(fit, seed)
     sieve = Sieve(fit.extended([]), fit.offset, std_error=fit.std_error)
-    if trend is not None and seen is not None and not _calls_for_more(trend, seen, fit.caution):
-        return Chosen(replace(sieve, residual_bias=seen.bias), [])
+    sources = audited_sources(fit)
+    crossing = clearest_crossing(fit, sources)
+    seen = crossing.seen if crossing else None
+    if trend is not None and seen is None:
+        seen = audit(fit, sources, seed)
+        if not _calls_for_more(trend, seen, fit.caution):
+            return Chosen(replace(sieve, residual_bias=seen.bias), [])
     with progress.stage("learning further terms"):
-        learnt = learn(fit, seed)
+        learnt = learn(fit, crossing.sources if crossing else (), seed)
     if learnt is not None:
         return Chosen(sieve, [], learnt)
-    seen = seen or audit(fit, seed)
+    seen = seen or audit(fit, sources, seed)
     return Chosen(replace(sieve, residual_bias=seen.bias), [TOO_FEW_TO_LEARN])
 
 
@@ -98,7 +103,7 @@ def _on_copies(fit: SampleFit, table: Table, seed: int) -> Chosen | None:
         return None
     alone = SampleFit.alone(table.inputs, distinct(fit.pilot, keys), fit.offset)
     search(alone)
-    bias = audit(alone, seed).bias
+    bias = audit(alone, audited_sources(alone), seed).bias
     fit.basis = alone.basis
     fit.move_to(min(1, len(fit.crew.sizes) - 1))
     message = (

@@ -15,6 +15,7 @@ import numpy as np
 
 from mpi_impute.arrays import Floats, Ints
 from mpi_impute.learner.boosting import Plan, Targets, axes_for, boost, coarse
+from mpi_impute.learner.crossings import Column, Residuals, cells_of
 from mpi_impute.learner.doubts import Doubts, HeldOut
 from mpi_impute.learner.lessons import Lesson, Teacher, telling_sources
 from mpi_impute.learner.roughness import rough_cuts
@@ -61,9 +62,10 @@ def learning_rows(n_rows: int, n_inputs: int) -> int:
     return min(wanted, _CELLS // (min(n_inputs, _USUAL_SOURCES) + 4))
 
 
-def learn(fit: SampleFit, seed: int) -> Learnt | None:
-    """None if the observed rows, or their clusters, are too few to be halved."""
-    pool, sources = fit.pool, telling_sources(fit)
+def learn(fit: SampleFit, crossed: tuple[int, ...], seed: int) -> Learnt | None:
+    """`crossed` are any sources in whose cells bias was seen. None if the observed rows, or their
+    clusters, are too few to be halved."""
+    pool, sources = fit.pool, tuple(sorted({*telling_sources(fit), *crossed}))
     share = _CELLS / (len(sources) + 4) / min(learning_rows(fit.n_rows, len(sources)), fit.n_rows)
     lesson = fit.crew.run(LEARNING, Teacher.of(fit, sources, seed, share))
     seen = lesson.is_second_half[lesson.observed & (lesson.weight > 0)]
@@ -77,30 +79,39 @@ def learn(fit: SampleFit, seed: int) -> Learnt | None:
     levels = {k: len(pool.categories[s].labels) for k, s in enumerate(sources) if s in pool.pooled}
     held_out = np.where(lesson.is_second_half, first.fitted, second.fitted)
     errors = lesson.targets(np.array([lesson.y, lesson.observed]) - held_out)
+    columns = [Column.of(lesson.values[sources.index(s)], s in pool.categories) for s in crossed]
     return Learnt(
         WideTerms(sources, networks, (first.trees, second.trees), levels),
         float(errors.mean_squares[0]) * fit.unit**2,
-        _doubts(fit, lesson, first, second),
+        _doubts(fit, lesson, first, second, columns),
     )
 
 
-def _doubts(fit: SampleFit, lesson: Lesson, first: _Half, second: _Half) -> Doubts:
+def _doubts(
+    fit: SampleFit, lesson: Lesson, first: _Half, second: _Half, crossed: list[Column]
+) -> Doubts:
     least, weight = _LEAST_CHANCE * fit.n_observed / fit.n_rows, lesson.weight.astype(np.float64)
     weight *= fit.unit / weight.sum()
     # A fit's errors in m̂ and in π̂ multiply to its bias, and the difference of two fits has the
     # errors of both.
     chance = np.clip((first.fitted[1] + second.fitted[1]) / 2, least, 1)
     disagreement = weight @ ((first.fitted - second.fitted).prod(axis=0) / chance) / 2
-    held_out = None
+    mean, chance = np.where(lesson.is_second_half, first.fitted, second.fitted)
+    error, chance = lesson.observed * (lesson.y - mean), np.clip(chance, least, 1)
+    held_out, in_cells = None, None
     if len(lesson) == fit.n_rows:
-        mean, chance = np.where(lesson.is_second_half, first.fitted, second.fitted)
-        scores = mean + lesson.observed * (lesson.y - mean) / np.clip(chance, least, 1)
+        scores = mean + error / chance
         change = scores - lesson.fitted[0] - lesson.residuals[0] * lesson.fitted[1]
         noise = float(np.linalg.norm(weight * change)) / fit.std_error
         held_out = HeldOut(float(weight @ scores), noise)
+    if crossed:
+        residuals = weight * [error, 1 - lesson.observed / chance]
+        in_cells = Residuals.of(fit, residuals, 1 / chance, weight).within(cells_of(crossed))
     most_trees = max(len(first.trees), len(second.trees))
     is_cut_short = most_trees > _PLAN.most_trees - _PLAN.patience
-    return Doubts(float(disagreement) / fit.std_error, is_cut_short, held_out)
+    return Doubts(
+        float(disagreement) / fit.std_error, is_cut_short, held_out, in_cells, fit.n_observed
+    )
 
 
 def _learn_half(

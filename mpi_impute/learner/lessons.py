@@ -105,7 +105,8 @@ def all_sources(pool: Pool) -> tuple[int, ...]:
 
 def telling_sources(fit: SampleFit) -> tuple[int, ...]:
     """Those that the search has used, or that the pilot's y, δ or size of residual varies with:
-    a learner would fit noise to the rest. If no two stand out, as many as there is room for."""
+    a learner would fit noise to the rest. If no two stand out, as many as there is room for.
+    The most telling come first."""
     pool, pilot, sources = fit.pool, fit.pilot, all_sources(fit.pool)
     features, seen = pool.features, pilot.observed
     used = set(features.needed_for(atom.feature for term in fit.chosen for atom in term))
@@ -126,7 +127,7 @@ def telling_sources(fit: SampleFit) -> tuple[int, ...]:
     scores = {source: evidence(source) for source in sources}
     best = sorted(sources, key=lambda source: -scores[source])[:_MOST_SOURCES]
     telling = [source for source in best if scores[source] > _TELLING_Z]
-    return tuple(sorted(telling if len(telling) > 1 else best[:_MOST_DOUBTFUL]))
+    return tuple(telling if len(telling) > 1 else best[:_MOST_DOUBTFUL])
 
 
 def _between_cells(codes: Ints, y: Floats) -> float:

@@ -45,7 +45,7 @@ def test_the_audit_is_quiet_on_an_easy_table(design, rows):
 
 
 def test_the_learner_takes_off_the_bias_that_the_audit_sees(hard, monkeypatch):
-    monkeypatch.setattr("mpi_impute.learner.choosing.learn", lambda fit, seed: None)
+    monkeypatch.setattr("mpi_impute.learner.choosing.learn", lambda *arguments: None)
     searched = estimate(hard.X, hard.y)
     assert not learnt(searched)
     assert codes(searched) == ["basis_limit"]
