@@ -27,6 +27,7 @@ from mpi_impute.search.stocking import stocked
 # Three signs call the learner, each a z-score: the audit's, the trend's, and the two together.
 _CLEAR_AUDIT, _CLEAR_TREND, _CLEAR_TOGETHER = 3.2, 2.6, 2.6
 _SETTLED_MARGIN = 0.4  # more, if the search ran out of terms to find
+_LOWEST_BAR, _ENOUGH_TO_LEARN = -0.8, 600  # on top of those; and in observed rows
 _SEEN_SHARE = 0.25  # of a bias, which is about the most that the audit sees
 _MATERIAL = 0.4  # standard errors of bias, for the learner to be worth its time
 _MOSTLY_COPIES = 0.75  # the pilot's distinct rows, as a share, for the search to use them alone
@@ -72,7 +73,7 @@ def _searched(fit: SampleFit, seed: int) -> Chosen:
     seen = crossing.seen if crossing else None
     if trend is not None and seen is None:
         seen = audit(fit, sources, seed)
-        if not _calls_for_more(trend, seen, fit.caution):
+        if not _calls_for_more(trend, seen, _bar(fit)):
             return Chosen(replace(sieve, residual_bias=seen.bias), [])
     with progress.stage("learning further terms"):
         learnt = learn(fit, crossing.sources if crossing else (), seed)
@@ -82,14 +83,22 @@ def _searched(fit: SampleFit, seed: int) -> Chosen:
     return Chosen(replace(sieve, residual_bias=seen.bias), [TOO_FEW_TO_LEARN])
 
 
-def _calls_for_more(trend: Trend, seen: Evidence, caution: float) -> bool:
+def _bar(fit: SampleFit) -> float:
+    """It is lower in a small table, where structure shows faintly and a false alarm is cheap; but
+    not in one too small for the learner, where a false alarm is a warning."""
+    if fit.n_observed < _ENOUGH_TO_LEARN:
+        return 0.0
+    return max(fit.scale, _LOWEST_BAR)
+
+
+def _calls_for_more(trend: Trend, seen: Evidence, bar: float) -> bool:
     margin = max(
         abs(seen.z) - _CLEAR_AUDIT,
         abs(trend.z) - _CLEAR_TREND,
         abs(seen.z + trend.z) / sqrt(2) - _CLEAR_TOGETHER,
     )
     is_material = abs(seen.bias) / _SEEN_SHARE + abs(trend.bias) > _MATERIAL
-    return is_material and margin > caution + _SETTLED_MARGIN * trend.is_settled
+    return is_material and margin > bar + _SETTLED_MARGIN * trend.is_settled
 
 
 def _on_copies(fit: SampleFit, table: Table, seed: int) -> Chosen | None:

@@ -94,10 +94,15 @@ class SampleFit:
         return Model(self.basis, self._coefficients, self.offset)
 
     @property
+    def scale(self) -> float:
+        """The table's size, in powers of ten above that at which the learner stops being cheap."""
+        return log10(self.n_rows / _CHEAP_ROWS)
+
+    @property
     def caution(self) -> float:
         """What a z-score must have in hand to call the learner. A false alarm is the dearer, and
         true structure shows the more clearly, the larger the table."""
-        return max(log10(self.n_rows / _CHEAP_ROWS), 0.0)
+        return max(self.scale, 0.0)
 
     @property
     def row_weight(self) -> float:

@@ -155,6 +155,11 @@ def test_a_rough_number_and_eighty_telling_ones(name, rows):
     assert abs(estimate(X, y).estimate - efficient) < 1.5 * se
 
 
+def test_faint_signs_call_the_learner_in_a_small_table():
+    X, y, efficient, se, _ = family("bumps", 4_000, seed=6)
+    assert abs(estimate(X, y).estimate - efficient) < 1.3 * se
+
+
 def test_a_table_that_is_too_hard_says_so():
     X, y, efficient, se, _ = family("forest", ROWS)
     result = estimate(X, y)
