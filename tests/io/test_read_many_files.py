@@ -83,6 +83,8 @@ def test_a_misspelt_column_gets_the_nearest(tmp_path):
     with opened(table) as catalog, pytest.raises(InputError, match="did you mean 'income'"):
         catalog.resolve("incmoe")
     assert "did you mean 'age'" in refusal(table, missing={"aeg": ("9",)})
+    with opened(table) as catalog, pytest.raises(InputError, match="without commas"):
+        catalog.resolve("age,income")
 
 
 def test_what_is_not_a_file(tmp_path):

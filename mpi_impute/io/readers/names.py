@@ -72,6 +72,8 @@ def not_found(name: str, names: Collection[str], table: str) -> InputError:
     folded = {fold(other): other for other in names}
     nearest = difflib.get_close_matches(fold(name), folded, n=1)
     hint = f" (did you mean {folded[nearest[0]]!r}?)" if nearest else ""
+    if "," in name and all(fold(part) in folded for part in name.split(",")):
+        hint = " (give several names one by one, without commas)"
     unsplit = len(names) == 1 and any(re.search(r"\W", only) for only in names)
     advice = "; if that is several run together, give --delimiter" if unsplit else ""
     return InputError(
