@@ -75,7 +75,7 @@ class SharedCache:
             if (found := _load(folder / name, context)) is not None:
                 return found
             if is_writable(folder):
-                _log.info("Compiling the kernels for this machine; later runs start at once.")
+                _log.info("Compiling the kernels for this machine; later runs reuse them.")
                 lock = _lock(folder / name)
                 if (found := _load(folder / name, context)) is None:
                     self._unsaved[signature] = folder / name, lock

@@ -55,7 +55,7 @@ def _histograms(edges: list[float], observed: Distribution, drawn: Distribution)
             bars.append(tag(f"rect.{kind}", tip, **shape))
     scale = Scale(edges[0], edges[-1])
     labels = [tag("text", text, x=scale(value), y=16) for value, text in scale.ticks()]
-    title = "Share of each kind of value; the outermost bars hold the tails"
+    title = "A bar's height is its share of the values of its colour; the outermost hold the tails"
     return tag(
         "div.bars",
         tag("svg.plot", bars, role="img", aria_label=title),
