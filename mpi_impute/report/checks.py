@@ -123,8 +123,7 @@ def overlap(result: Answer) -> Content:
         tag(
             "p",
             "Imputation needs overlap. Where rows of some kind are almost never observed, their "
-            "values are guessed from rows of other kinds, and the interval does not allow for "
-            "that. ",
+            "values are guessed from rows of other kinds, and even a widened interval may miss. ",
             outcome,
         ),
         legend(observed="observed", missing="missing"),

@@ -5,7 +5,7 @@ from __future__ import annotations
 from mpi_impute.report.charts import Row, Scale, dot_chart, legend
 from mpi_impute.report.markup import Content, Markup, section, tag
 from mpi_impute.results.completing import Distribution, Draws
-from mpi_impute.results.summary import percent
+from mpi_impute.results.summary import format_to_show, percent
 
 
 def comparison(response: str, draws: Draws | None) -> Content:
@@ -14,7 +14,7 @@ def comparison(response: str, draws: Draws | None) -> Content:
     observed, drawn = draws.observed, draws.drawn
     if draws.edges is not None:
         chart = _histograms(draws.edges, observed, drawn)
-        key = legend(observed=f"Observed{_moments(observed)}", missing=f"Drawn{_moments(drawn)}")
+        key = _moments(observed, drawn)
     else:
         shares = zip(draws.levels or (), observed.shares, drawn.shares, strict=True)
         rows = [
@@ -37,8 +37,13 @@ def comparison(response: str, draws: Draws | None) -> Content:
     )
 
 
-def _moments(values: Distribution) -> str:
-    return f": mean {values.mean:,.5g}, standard deviation {values.sd:,.4g}"
+def _moments(observed: Distribution, drawn: Distribution) -> Markup:
+    show = format_to_show(abs(observed.mean or 0.0), [observed.sd])
+    first, second = (
+        f"mean {show(values.mean)}, standard deviation {show(values.sd)}"
+        for values in (observed, drawn)
+    )
+    return legend(observed=f"Observed: {first}", missing=f"Drawn: {second}")
 
 
 def _histograms(edges: list[float], observed: Distribution, drawn: Distribution) -> Markup:

@@ -19,7 +19,12 @@ def number_format(entries: Iterable[Entry]) -> Format:
     """One format for these estimates, which shows three digits of the smallest error."""
     entries = list(entries)
     size = max((abs(entry.estimate or 0.0) for entry in entries), default=0.0)
-    errors = [e.std_error for e in entries if e.std_error and e.std_error > 1e-15 * size]
+    return format_to_show(size, [entry.std_error for entry in entries])
+
+
+def format_to_show(size: float, spreads: Iterable[float | None]) -> Format:
+    """For numbers up to this size, with three digits of the smallest spread."""
+    errors = [spread for spread in spreads if spread and spread > 1e-15 * size]
     step = floor(log10(min(errors, default=size or 1.0)))
     digits = floor(log10(max([size, *errors]) or 1.0))
     if -7 <= step <= 11 and digits < 15:

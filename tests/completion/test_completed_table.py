@@ -58,7 +58,7 @@ def test_the_file_has_the_draws_of_the_result_and_the_result_describes_them(tmp_
         assert part.shares == pytest.approx(shares)
         assert part.mean == pytest.approx(np.average(own, weights=weights))
         assert part.sd**2 == pytest.approx(np.cov(own, aweights=weights, ddof=0))
-    assert f"Drawn: mean {summary.drawn.mean:.5g}" in (tmp_path / "r.html").read_text()
+    assert f"Drawn: mean {summary.drawn.mean:.2f}," in (tmp_path / "r.html").read_text()
 
 
 def test_weights_stand_in_for_the_whole_table(tmp_path):
