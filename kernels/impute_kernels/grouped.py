@@ -73,7 +73,7 @@ def add_by_domain(values: Any, domain: Any, weight: Any, totals: Any) -> None:
 def mean_cross_products(slot: Any, count: int, first: Any, second: Any, weight: Any) -> Any:
     """For each group, its weight times the weighted mean of one row's `first` by another row's
     `second`; 0 if it has no two rows. Both come multiplied by their rows' weights."""
-    sums = np.zeros((count, 5))
+    sums = np.zeros((count, 5))  # of the three inputs; and over pairs, of products and weights
     for row in range(slot.size):
         own, a, b, w = sums[slot[row]], first[row], second[row], weight[row]
         own[3] += a * own[1] + b * own[0]

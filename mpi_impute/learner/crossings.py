@@ -22,10 +22,8 @@ from mpi_impute.learner.doubts import Evidence
 from mpi_impute.search.sample_fit import SampleFit
 
 _CELL_ROWS = 12
-_MOST_SOURCES, _MOST_CATEGORIES = (
-    16,
-    4,
-)  # the categories are taken even if nothing shows them to tell
+_MOST_SOURCES = 16
+_MOST_CATEGORIES = 4  # the largest are among those, since two may matter only together
 _ODDS = 30  # for each crossing tried; noise then passes in under one table in a hundred
 _MATERIAL = 0.4  # standard errors
 _MOST_WEIGHT = 5.0  # of ŵ, over its mean
