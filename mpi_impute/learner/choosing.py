@@ -15,7 +15,7 @@ from mpi_impute.data.table import Table
 from mpi_impute.errors import Notice
 from mpi_impute.learner.audit import audit, audited_sources
 from mpi_impute.learner.crossings import clearest_crossing
-from mpi_impute.learner.doubts import TOO_FEW_TO_LEARN, Evidence
+from mpi_impute.learner.doubts import MATERIAL, TOO_FEW_TO_LEARN, Evidence
 from mpi_impute.learner.halves import Learnt, learn, learning_rows
 from mpi_impute.model.candidate import Sieve
 from mpi_impute.search.crew import FRESH, LEARNING, Crew
@@ -29,7 +29,6 @@ _CLEAR_AUDIT, _CLEAR_TREND, _CLEAR_TOGETHER = 3.2, 2.6, 2.6
 _SETTLED_MARGIN = 0.4  # more, if the search ran out of terms to find
 _LOWEST_BAR, _ENOUGH_TO_LEARN = -0.8, 600  # on top of those; and in observed rows
 _SEEN_SHARE = 0.25  # of a bias, which is about the most that the audit sees
-_MATERIAL = 0.4  # standard errors of bias, for the learner to be worth its time
 _MOSTLY_COPIES = 0.75  # the pilot's distinct rows, as a share, for the search to use them alone
 
 
@@ -97,7 +96,7 @@ def _calls_for_more(trend: Trend, seen: Evidence, bar: float) -> bool:
         abs(trend.z) - _CLEAR_TREND,
         abs(seen.z + trend.z) / sqrt(2) - _CLEAR_TOGETHER,
     )
-    is_material = abs(seen.bias) / _SEEN_SHARE + abs(trend.bias) > _MATERIAL
+    is_material = abs(seen.bias) / _SEEN_SHARE + abs(trend.bias) > MATERIAL
     return is_material and margin > bar + _SETTLED_MARGIN * trend.is_settled
 
 

@@ -18,14 +18,13 @@ import numpy as np
 
 from impute_kernels.grouped import mean_cross_products
 from mpi_impute.arrays import Floats, Ints
-from mpi_impute.learner.doubts import Evidence
+from mpi_impute.learner.doubts import MATERIAL, Evidence
 from mpi_impute.search.sample_fit import SampleFit
 
 _CELL_ROWS = 12
 _MOST_SOURCES = 16
 _MOST_CATEGORIES = 4  # the largest are among those, since two may matter only together
 _ODDS = 30  # for each crossing tried; noise then passes in under one table in a hundred
-_MATERIAL = 0.4  # standard errors
 _MOST_WEIGHT = 5.0  # of ŵ, over its mean
 
 
@@ -102,4 +101,4 @@ def clearest_crossing(fit: SampleFit, telling: Sequence[int]) -> Crossing | None
     ]
     best = max(tried, key=lambda crossing: round(abs(crossing.seen.z), 3))
     is_clear = abs(best.seen.z) > sqrt(2 * log(_ODDS * len(tried))) + fit.caution
-    return best if is_clear and abs(best.seen.bias) > _MATERIAL else None
+    return best if is_clear and abs(best.seen.bias) > MATERIAL else None

@@ -7,6 +7,7 @@ from math import sqrt
 
 from mpi_impute.errors import Notice
 
+MATERIAL = 0.4  # standard errors of bias, for the learner to be worth its time
 _WORTH_A_WARNING = 0.9  # standard errors
 # What is left, as a share of the move from half the rows to all. It is from 0.1 on smooth tables
 # to 1 on rough ones, and grows where the observed rows are few, as learning has hardly begun.
