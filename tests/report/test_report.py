@@ -1,5 +1,6 @@
 """What people read: the report and the summary."""
 
+import os
 import re
 import shlex
 import shutil
@@ -197,7 +198,9 @@ def test_nothing_runs_off_the_side_of_a_phone_or_a_desktop(tmp_path, frame):
         "frame => frame.document.documentElement.scrollWidth)</script>",
         encoding="utf-8",
     )
-    flags = "--headless --no-sandbox --hide-scrollbars --disable-background-networking --dump-dom"
+    flags = "--headless --hide-scrollbars --disable-background-networking --dump-dom"
+    if os.geteuid() == 0:  # Chromium has no sandbox for root, and will not start unless told so
+        flags += " --no-sandbox"
     places = [f"--user-data-dir={tmp_path / 'profile'}", (tmp_path / "frames.html").as_uri()]
     done = subprocess.run(
         ["chromium", *flags.split(), *places], capture_output=True, text=True, timeout=120
