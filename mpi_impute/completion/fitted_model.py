@@ -6,7 +6,6 @@ import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
@@ -33,7 +32,6 @@ from mpi_impute.parallel.team import Team
 from mpi_impute.parallel.threads import default_threads, ordered_map, using_threads
 
 T = TypeVar("T")
-_PACKAGES = "mpi_impute.completion", "mpi_impute.model", "mpi_impute.data"
 
 
 class Later(Generic[T]):
@@ -50,14 +48,6 @@ class Later(Generic[T]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Later, (None, self())
-
-
-@dataclass(frozen=True, slots=True)
-class SavedModel:
-    """All that a model's file holds."""
-
-    responses: tuple[ResponseModel, ...]
-    sampler: JointSampler
 
 
 class FittedModel:
@@ -123,10 +113,11 @@ class FittedModel:
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the model as HDF5."""
-        from mpi_impute.model.saving import kinds_in, save
+        from mpi_impute.completion.model_format import RECORDS, SavedModel
+        from mpi_impute.model.saving import save
 
         check_output(path, overwrite=overwrite)
-        save(SavedModel(self.models(), self.sampler()), Path(path), kinds_in(*_PACKAGES))
+        save(SavedModel(self.models(), self.sampler()), Path(path), RECORDS)
 
     def _completed(self, X: Any, ys: Sequence[Any], draws: int) -> list[Any]:
         models = self.models()
@@ -164,9 +155,10 @@ def load(path: str | os.PathLike[str]) -> FittedModel:
     >>> model.impute([1.0, 2.0], [1.9, np.nan]).round(2)
     array([1.9, 4. ])
     """
-    from mpi_impute.model.saving import kinds_in, restore
+    from mpi_impute.completion.model_format import RECORDS
+    from mpi_impute.model.saving import restore
 
-    saved = restore(Path(path), kinds_in(*_PACKAGES))
+    saved = restore(Path(path), RECORDS)
     return FittedModel(Later(None, saved.responses), Later(None, saved.sampler))
 
 

@@ -1,20 +1,14 @@
-"""Frozen dataclasses of arrays, numbers and text to an HDF5 file, and back.
+"""Records of arrays, numbers and text to an HDF5 file, and back.
 
-The file can name only the classes of a closed registry, so reading it imports and runs nothing of
-the file's choosing. docs/formats.md describes the layout.
+The file can name only the tags of a closed table, so reading it imports and runs nothing of the
+file's choosing. docs/formats.md describes the layout.
 """
 
 from __future__ import annotations
 
 import json
-import pkgutil
-from collections import Counter
 from collections.abc import Mapping
-from dataclasses import fields, is_dataclass
-from enum import Enum
-from functools import cache
 from hashlib import sha256
-from importlib import import_module
 from math import isfinite, prod
 from pathlib import Path
 from typing import Any
@@ -23,45 +17,20 @@ import h5py
 import numpy as np
 
 import mpi_impute
-from mpi_impute.data.blocks import Block
-from mpi_impute.data.runs import Run
 from mpi_impute.errors import InputError
 from mpi_impute.io.writers import atomic_path
 
 MODEL_FORMAT = "mpi-impute model"
 MODEL_VERSION = 1
 _STRUCTURE = "structure"
-_ROWS_OF_DATA = Block, Run
 _CONTAINERS = {"tuple": tuple, "list": list, "frozenset": frozenset}
 
-Kinds = Mapping[str, type]
+# For each tag in a file: its class, and the attribute that each of its fields' tags stands for.
+Records = Mapping[str, tuple[type, Mapping[str, str]]]
 
 
-@cache
-def kinds_in(*packages: str) -> Kinds:
-    """The frozen dataclasses, named tuples and enumerations of these packages, by name.
-
-    Two that share a name are both left out, so that neither can be taken for the other.
-    """
-    kinds = [
-        kind
-        for package in map(import_module, packages)
-        for found in pkgutil.walk_packages(package.__path__, f"{package.__name__}.")
-        for kind in vars(import_module(found.name)).values()
-        if isinstance(kind, type) and kind.__module__ == found.name and _is_record(kind)
-    ]
-    counts = Counter(kind.__name__ for kind in set(kinds))
-    return {kind.__name__: kind for kind in kinds if counts[kind.__name__] == 1}
-
-
-def _is_record(kind: type) -> bool:
-    if is_dataclass(kind):
-        return kind.__dataclass_params__.frozen and kind not in _ROWS_OF_DATA  # type: ignore[attr-defined]
-    return issubclass(kind, Enum) or (issubclass(kind, tuple) and hasattr(kind, "_fields"))
-
-
-def save(value: Any, path: Path, kinds: Kinds) -> None:
-    packer = _Packer(kinds)
+def save(value: Any, path: Path, records: Records) -> None:
+    packer = _Packer(records)
     structure = json.dumps(packer.pack(value), separators=(",", ":"), allow_nan=False)
     datasets = {dtype: np.concatenate(arrays) for dtype, arrays in packer.arrays.items()}
     datasets[_STRUCTURE] = np.frombuffer(structure.encode(), np.uint8)
@@ -77,11 +46,11 @@ def save(value: Any, path: Path, kinds: Kinds) -> None:
         file.attrs["sha256"] = _digest(datasets)
 
 
-def restore(path: Path, kinds: Kinds) -> Any:
+def restore(path: Path, records: Records) -> Any:
     """What `save` was given, or a refusal that says what the file is instead."""
     datasets = _read(path)
     try:
-        return _unpack(json.loads(datasets[_STRUCTURE].tobytes()), datasets, kinds)
+        return _unpack(json.loads(datasets[_STRUCTURE].tobytes()), datasets, records)
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(
             f"{path} holds a model with parts that mpi-impute {mpi_impute.__version__} does not "
@@ -128,15 +97,17 @@ def _digest(datasets: Mapping[str, Any]) -> np.bytes_:
 class _Packer:
     """Turns a value into plain JSON, and sets its arrays aside by type."""
 
-    def __init__(self, kinds: Kinds) -> None:
-        self._kinds = kinds
+    def __init__(self, records: Records) -> None:
+        self._tags = {kind: (tag, attributes) for tag, (kind, attributes) in records.items()}
         self.arrays: dict[str, list[Any]] = {}
         self._sizes: dict[str, int] = {}
 
     def pack(self, value: Any) -> Any:
         kind = type(value)
-        if self._kinds.get(kind.__name__) is kind:
-            return {"kind": kind.__name__, "fields": self._fields(value)}
+        if kind in self._tags:
+            tag, attributes = self._tags[kind]
+            fields = {field: self.pack(getattr(value, name)) for field, name in attributes.items()}
+            return {"kind": tag, "fields": fields}
         if isinstance(value, np.generic):
             return self.pack(value.item())
         if kind is float and not isfinite(value):
@@ -152,13 +123,6 @@ class _Packer:
             return {kind.__name__: [self.pack(item) for item in items]}
         raise TypeError(f"a {kind.__name__} cannot be part of a saved model")
 
-    def _fields(self, record: Any) -> dict[str, Any]:
-        if isinstance(record, Enum):
-            names: Any = ["value"]
-        else:
-            names = getattr(record, "_fields", None) or [f.name for f in fields(record) if f.init]
-        return {name: self.pack(getattr(record, name)) for name in names}
-
     def _set_aside(self, array: Any) -> dict[str, Any]:
         dtype = array.dtype.name
         start = self._sizes.get(dtype, 0)
@@ -167,11 +131,12 @@ class _Packer:
         return {"array": dtype, "start": start, "shape": array.shape}
 
 
-def _unpack(packed: Any, datasets: Mapping[str, Any], kinds: Kinds) -> Any:
+def _unpack(packed: Any, datasets: Mapping[str, Any], records: Records) -> Any:
     def unpack(node: Any) -> Any:
         match node:
-            case {"kind": name, "fields": given}:
-                return kinds[name](**{field: unpack(item) for field, item in given.items()})
+            case {"kind": tag, "fields": fields}:
+                kind, attributes = records[tag]
+                return kind(**{attributes[field]: unpack(item) for field, item in fields.items()})
             case {"array": dtype, "start": start, "shape": shape}:
                 return datasets[dtype][start : start + prod(shape)].reshape(shape).astype(dtype)
             case {"float": text}:

@@ -1,6 +1,7 @@
-"""The routine that saves any frozen dataclass of a closed registry."""
+"""The routine that saves the records of a closed table, and the table of a saved model."""
 
 from dataclasses import dataclass, field
+from inspect import signature
 from math import inf
 from typing import Any
 
@@ -8,9 +9,10 @@ import numpy as np
 import pytest
 
 from mpi_impute import InputError
+from mpi_impute.completion.model_format import RECORDS
 from mpi_impute.data.blocks import Block
 from mpi_impute.model.atoms import Atom
-from mpi_impute.model.saving import kinds_in, restore, save
+from mpi_impute.model.saving import restore, save
 
 
 @dataclass(frozen=True)
@@ -19,7 +21,7 @@ class Box:
     size: int = field(init=False, default=1)
 
 
-KINDS = {**kinds_in("mpi_impute.model", "mpi_impute.data"), "Box": Box}
+KINDS = {**RECORDS, "Box": (Box, {"inside": "content"})}
 
 
 def test_every_kind_of_value_comes_back_as_it_was(tmp_path):
@@ -44,7 +46,25 @@ def test_code_objects_and_rows_are_never_saved(tmp_path, content):
     assert not list(tmp_path.iterdir())
 
 
-def test_a_kind_outside_the_registry_is_refused(tmp_path):
+def test_a_kind_outside_the_table_is_refused(tmp_path):
     save(Box(1), tmp_path / "m.h5", KINDS)
     with pytest.raises(InputError, match=r"does not know \('Box'\)"):
-        restore(tmp_path / "m.h5", kinds_in("mpi_impute.model"))
+        restore(tmp_path / "m.h5", RECORDS)
+
+
+def test_a_file_outlives_the_names_of_its_classes_and_attributes(tmp_path):
+    @dataclass
+    class Crate:
+        load: Any
+
+    save(Box(7), tmp_path / "m.h5", KINDS)
+    assert restore(tmp_path / "m.h5", {"Box": (Crate, {"inside": "load"})}) == Crate(7)
+    with pytest.raises(InputError, match=r"does not know \('inside'\)"):
+        restore(tmp_path / "m.h5", {"Box": (Crate, {"load": "load"})})
+
+
+@pytest.mark.parametrize("tag", RECORDS)
+def test_the_table_lists_each_class_and_each_of_its_fields_once(tag):
+    kind, attributes = RECORDS[tag]
+    assert sorted(attributes.values()) == sorted(signature(kind).parameters)
+    assert [other for other, _ in RECORDS.values()].count(kind) == 1
