@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from mpi_impute.completion.fitted_model import FittedModel, load
     from mpi_impute.results.result import Result
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "EstimationError",
     "FittedModel",
