@@ -1,4 +1,4 @@
-"""The one way in which every kernel is compiled."""
+"""How the kernels are compiled."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -9,25 +9,31 @@ from impute_kernels.cache import SharedCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Enough freedom to vectorise sums and fuse multiplies, while NaN still behaves as NaN.
-_OPTIONS = {
-    "nogil": True,
-    "error_model": "numpy",
-    "fastmath": {"reassoc", "contract", "nsz"},
-}
+_OPTIONS = {"nogil": True, "error_model": "numpy"}
+# This is enough freedom to vectorise sums and fuse multiplies, while NaN still behaves as NaN.
+_FAST_MATH = {"reassoc", "contract", "nsz"}
 
 
 def jit(function: F) -> F:
     """Compile on first use, for this processor, and cache the machine code where possible."""
-    kernel = njit(**_OPTIONS)(function)
-    if function.__closure__ is None:  # else its source does not say what it does
-        kernel._cache = SharedCache(function)
-    return kernel
+    return _compile(function, _FAST_MATH)
+
+
+def strict_jit(function: F) -> F:
+    """Like `jit`, but the arithmetic is done as written, so every processor gives the same bits."""
+    return _compile(function, False)
 
 
 def inline(function: F) -> F:
-    """A helper that is compiled as part of its callers."""
+    """A helper that is compiled as part of its callers, with their rules of arithmetic."""
     return njit(inline="always", **_OPTIONS)(function)
+
+
+def _compile(function: F, fastmath: set[str] | bool) -> F:
+    kernel = njit(fastmath=fastmath, **_OPTIONS)(function)
+    if function.__closure__ is None:  # A closure's source does not say all that it does.
+        kernel._cache = SharedCache(function)
+    return kernel
 
 
 @inline

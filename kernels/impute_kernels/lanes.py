@@ -1,10 +1,17 @@
-"""Adding a few adjacent numbers in one instruction, where the compiler would take one each."""
+"""Vector instructions that the compiler would not choose by itself."""
 
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
+
+
+def broadcast(builder: Any, value: Any, lanes: int) -> Any:
+    """Emit a vector that has the value in every lane."""
+    empty, lane = ir.VectorType(value.type, lanes)(ir.Undefined), ir.IntType(32)
+    first = builder.insert_element(empty, value, lane(0))
+    return builder.shuffle_vector(first, empty, ir.VectorType(lane, lanes)(None))
 
 
 @intrinsic(prefer_literal=True)

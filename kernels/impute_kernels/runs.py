@@ -11,19 +11,14 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from impute_kernels.lanes import broadcast
+
 WIDTH = 32  # donors at once: several registers, whose multiplications overlap
 PAIRS, COORDINATES = 8, 8  # at once, where the donors are listed one by one
 DONOR_BITS = 12  # a listed pair is its query, shifted by so many bits, plus its donor
 
 _FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
 _FUSED = ("contract",)
-
-
-def _spread(builder: Any, value: Any, lanes: int = WIDTH) -> Any:
-    """The value in every lane."""
-    empty, lane = ir.VectorType(value.type, lanes)(ir.Undefined), ir.IntType(32)
-    first = builder.insert_element(empty, value, lane(0))
-    return builder.shuffle_vector(first, empty, ir.VectorType(lane, lanes)(None))
 
 
 def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
@@ -62,9 +57,11 @@ def _kernel(builder: Any, u: Any, polynomial: list[Any]) -> Any:
     """Its coefficients are in t = 2u² − 1. Working in t / 2 is as exact, and saves a doubling."""
     half_t = _multiply_add(builder, u, u, u.type(-0.5))
     rising = [builder.fmul(c, c.type(2.0**power)) for power, c in enumerate(polynomial[::-1])]
-    value = _spread(builder, rising.pop(), u.type.count)
+    value = broadcast(builder, rising.pop(), u.type.count)
     while rising:
-        value = _multiply_add(builder, value, half_t, _spread(builder, rising.pop(), u.type.count))
+        value = _multiply_add(
+            builder, value, half_t, broadcast(builder, rising.pop(), u.type.count)
+        )
     return _where(builder, builder.fcmp_ordered("<=", half_t, u.type(0.5)), value)
 
 
@@ -95,14 +92,16 @@ def run_sums(
         def gaps(j: Any, at: Any) -> Any:
             centre = load(cgutils.get_item_pointer(context, builder, signature.args[2], query, [j]))
             x = floats_of(donors, builder.add(builder.mul(j, count), at))
-            return builder.fsub(x, _spread(builder, centre))
+            return builder.fsub(x, broadcast(builder, centre, WIDTH))
 
         weight, top, bottom = (cgutils.alloca_once_value(builder, _FLOATS(None)) for _ in range(3))
         with cgutils.for_range_slice(builder, start, stop, width) as (due, _):
             # The last step backs up to stay in the array, and gives its repeats no weight.
             final = builder.sub(count, width)
             at = builder.select(builder.icmp_signed("<", due, final), due, final)
-            repeats = _spread(builder, builder.sitofp(builder.sub(due, at), ir.DoubleType()))
+            repeats = broadcast(
+                builder, builder.sitofp(builder.sub(due, at), ir.DoubleType()), WIDTH
+            )
             is_new = builder.fcmp_ordered(">=", _FLOATS([*map(float, range(WIDTH))]), repeats)
             store(_where(builder, is_new, _FLOATS(1.0)), weight)
             with cgutils.for_range(builder, dims) as loop:
@@ -147,7 +146,7 @@ def scale_weights(
 
         u = _joined(builder, [gaps(k) for k in range(PAIRS)])
         factors = _kernel(builder, u, cgutils.unpack_tuple(builder, polynomial))
-        dims = _spread(builder, dims, u.type.count)
+        dims = broadcast(builder, dims, u.type.count)
         is_used = builder.icmp_signed("<", dims.type([*range(COORDINATES)] * PAIRS), dims)
         factors = builder.select(is_used, factors, u.type(1.0))
         while (count := factors.type.count) > PAIRS:  # neighbours multiply, until each pair is one

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from impute_kernels.compiling import jit
+from impute_kernels.compiling import strict_jit
 from impute_kernels.lanes import add_lanes
 
 BINS = 256
 _RUN = 8_192  # rows whose leaves stay in the nearest cache
 
 
-@jit
+@strict_jit
 def fill_bins(x: Any, edges: Any, out: Any) -> None:
     """How many of the 255 sorted `edges` lie below each x, by a search without branches."""
     for i in range(x.size):
@@ -26,7 +26,7 @@ def fill_bins(x: Any, edges: Any, out: Any) -> None:
         out[i] = place
 
 
-@jit
+@strict_jit
 def fill_leaves(bins: Any, splits: Any, out: Any) -> None:
     """`bins` is (inputs, rows) and `out` (trees, rows). A split is a few vector instructions for
     many rows at once, which beats walking each row down the tree."""
@@ -44,7 +44,7 @@ def fill_leaves(bins: Any, splits: Any, out: Any) -> None:
                     leaves[i] = new if (leaves[i] == leaf) & (values[i] > cut) else leaves[i]
 
 
-@jit
+@strict_jit
 def take_step(leaves: Any, steps: Any, loads: Any, residuals: Any) -> None:
     """Take each leaf's two steps off its rows' residuals, and weight what is left into `loads`."""
     for i in range(leaves.size):
@@ -53,7 +53,7 @@ def take_step(leaves: Any, steps: Any, loads: Any, residuals: Any) -> None:
             loads[i, k] = residuals[i, k] * loads[i, k + 2]
 
 
-@jit
+@strict_jit
 def grow(
     slots: Any, bins: Any, starts: Any, loads: Any, prior: float, work: Any, splits: Any
 ) -> Any:
@@ -93,7 +93,7 @@ def grow(
     return totals
 
 
-@jit
+@strict_jit
 def _partition(values: Any, cut: int, rows: Any, spare: Any) -> Any:
     low, high = np.uint64(0), np.uint64(0)
     for i in range(rows.size):
@@ -106,7 +106,7 @@ def _partition(values: Any, cut: int, rows: Any, spare: Any) -> Any:
     return np.int64(low)
 
 
-@jit
+@strict_jit
 def _fill_histogram(slots: Any, loads: Any, rows: Any, out: Any) -> None:
     out[:] = 0
     for i in range(rows.size):
@@ -115,7 +115,7 @@ def _fill_histogram(slots: Any, loads: Any, rows: Any, out: Any) -> None:
             add_lanes(out, slots[row, j], loads, row, 4)
 
 
-@jit
+@strict_jit
 def _find_split(histogram: Any, starts: Any, prior: float, total: Any, best: Any) -> None:
     """Set the leaf's `total`, and `best` to its best (gain, input, bin)."""
     below, scores = np.empty((4, BINS), np.float32), np.empty(BINS, np.float32)

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from impute_kernels.compiling import inline, jit
+from impute_kernels.compiling import inline, strict_jit
+from impute_kernels.matmul import matmul
 
 _BEND = 0.3  # the width of the curve between a unit's flat side and its rising one
 
@@ -19,7 +20,7 @@ def _unit(z: Any) -> tuple[Any, Any]:
     return z * step, step + half * soft * z * root * root * root
 
 
-@jit
+@strict_jit
 def activate(units: Any, biases: Any) -> None:
     """Add each unit's bias, and bend it."""
     for k in range(units.shape[0]):
@@ -28,7 +29,7 @@ def activate(units: Any, biases: Any) -> None:
             unit[i] = _unit(unit[i] + bias)[0]
 
 
-@jit
+@strict_jit
 def activate_with_slopes(units: Any, biases: Any, slopes: Any) -> None:
     for k in range(units.shape[0]):
         unit, slope, bias = units[k], slopes[k], biases[k, 0]
@@ -36,7 +37,7 @@ def activate_with_slopes(units: Any, biases: Any, slopes: Any) -> None:
             unit[i], slope[i] = _unit(unit[i] + bias)
 
 
-@jit
+@strict_jit
 def add_by_level(errors: Any, places: Any, sums: Any) -> None:
     """Add each row's errors, a run of them for each source, to the sums of its levels."""
     width = sums.shape[1]
@@ -46,7 +47,7 @@ def add_by_level(errors: Any, places: Any, sums: Any) -> None:
                 sums[places[source, i], k] += errors[source * width + k, i]
 
 
-@jit
+@strict_jit
 def adam(weights: Any, gradient: Any, mean: Any, square: Any, rate: float) -> None:
     """One step of Adam (Kingma and Ba, 2015), on flat arrays."""
     for i in range(weights.size):
@@ -55,27 +56,29 @@ def adam(weights: Any, gradient: Any, mean: Any, square: Any, rate: float) -> No
         weights[i] -= np.float32(rate) * mean[i] / (np.sqrt(square[i]) + np.float32(1e-10))
 
 
-@jit
+@strict_jit
 def muon(weights: Any, gradient: Any, mean: Any, rate: float, decay: float) -> None:
     """One step of Muon (Jordan and others, 2024), on a matrix: momentum, with its singular values
     brought near 1 by Newton–Schulz iterations, so that faint directions move as far as any."""
-    step, flat, size = np.empty_like(weights), weights.ravel(), np.float32(1e-30)
+    step, flat = np.empty_like(weights), weights.ravel()
     steps, given, means = step.ravel(), gradient.ravel(), mean.ravel()
     for i in range(flat.size):
         means[i] += np.float32(0.1) * (given[i] - means[i])
         steps[i] = np.float32(0.1) * given[i] + np.float32(0.9) * means[i]
+    size = np.float32(1e-30)
+    for i in range(flat.size):
         size += steps[i] * steps[i]
     for i in range(flat.size):
         steps[i] /= np.sqrt(size)
     is_tall = step.shape[0] > step.shape[1]
     for _ in range(4):
-        square = np.dot(step.T, step) if is_tall else np.dot(step, step.T)
-        factor = np.dot(square, square)
+        square = matmul(step.T, step) if is_tall else matmul(step, step.T)
+        factor = matmul(square, square)
         for i in range(len(factor)):
             for j in range(len(factor)):
                 factor[i, j] = np.float32(2.0315) * factor[i, j] - np.float32(4.775) * square[i, j]
             factor[i, i] += np.float32(3.4445)
-        step = np.dot(step, factor) if is_tall else np.dot(factor, step)
+        step = matmul(step, factor) if is_tall else matmul(factor, step)
     steps = step.ravel()
     for i in range(flat.size):
         flat[i] -= np.float32(rate) * (steps[i] + np.float32(decay) * flat[i])

@@ -128,7 +128,8 @@ def _slices(values: Floats, weight: Floats, is_heap: Mask) -> tuple[Floats, Floa
     starts = np.flatnonzero(np.append(True, differs))
     mass = np.add.reduceat(weight, starts)
     means = np.add.reduceat(weight * values, starts) / mass
-    counts = mass * effective_count(weight.sum(), weight @ weight)
+    # NumPy draws a gamma variate by one algorithm for a shape of 1, and by others on either side.
+    counts = (mass * effective_count(weight.sum(), weight @ weight)).round(9)
     return np.where(is_heap[starts], values[starts], means), counts
 
 

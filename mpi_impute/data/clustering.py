@@ -13,7 +13,7 @@ _BEYOND_CHANCE = 2.5  # standard deviations
 
 def excess_variance(loads: Floats, cluster: Ints) -> Floats:
     """For the sum of each row of `loads`: the design effect less 1, and less what chance gives."""
-    order = np.argsort(cluster)
+    order = np.argsort(cluster, kind="stable")
     starts = np.flatnonzero(np.append(True, cluster[order][1:] != cluster[order][:-1]))
     loads = loads - loads.mean(axis=-1, keepdims=True)
     totals = np.add.reduceat(loads.take(order, axis=-1), starts, axis=-1)

@@ -19,7 +19,7 @@ def copy_keys(rows: Block) -> Ints | None:
     keys = np.zeros(len(rows), np.int64)
     for column in rows.x:
         keys = (keys ^ (keys >> 29)) * np.int64(0x5851F42D4C957F2D) + column.view(np.int64)
-    order = np.argsort(keys)
+    order = np.argsort(keys, kind="stable")
     is_twin = keys[order[1:]] == keys[order[:-1]]
     if is_twin.sum() < _FEWEST_PAIRS:
         return None

@@ -49,7 +49,9 @@ class Finder:
         self._tendencies = tendencies(table.inputs, rows)
         self._values = {a: a.values(rows) for a in [*own, *self._plain, *self._tendencies]}
         self._order = {
-            axis: np.argsort(self._values[axis])[: np.count_nonzero(~np.isnan(self._values[axis]))]
+            axis: np.argsort(self._values[axis], kind="stable")[
+                : np.count_nonzero(~np.isnan(self._values[axis]))
+            ]
             for axis in [*self._plain, *self._marks, *self._tendencies]
         }
         self._sorted = {axis: self._values[axis][order] for axis, order in self._order.items()}

@@ -71,7 +71,7 @@ def _thin_count(table: Table, pilot: Block, scores: Floats) -> int:
 
     Of several such counts, it is the one beyond which rows are observed `_RIM` times too often.
     """
-    order = np.argsort(scores)
+    order = np.argsort(scores, kind="stable")
     weight = pilot.weight[order] * (table.n_rows / pilot.weight.sum())
     rows, observed = np.cumsum(weight), np.cumsum(weight * pilot.observed[order])
     allowed = thin_rate(table) * rows

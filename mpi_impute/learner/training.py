@@ -7,6 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from impute_kernels.matmul import matmul
 from impute_kernels.units import activate_with_slopes, adam, add_by_level, muon
 from mpi_impute.arrays import Floats, Ints
 from mpi_impute.learner.boosting import Targets, coarse
@@ -68,7 +69,8 @@ class Trained:
         """(2, rows)."""
         runs = np.split(np.arange(len(inputs)), range(_RUN_ROWS, len(inputs), _RUN_ROWS))
         units = (forward(self.layers, inputs.take(run).unpacked(self.vectors)) for run in runs)
-        return np.hstack([self.head.weights @ own for own in units]) + self.head.biases
+        head = self.head.weights.astype(np.float32)
+        return np.hstack([matmul(head, own) for own in units]) + self.head.biases
 
 
 def train(inputs: Packed, targets: Targets, n_train: int, schedule: Schedule, seed: int) -> Trained:
@@ -147,21 +149,20 @@ class _Optimiser:
         vectors = self._as_vectors(self._weights)
         layers, units, slopes = self._layers, [inputs.unpacked(vectors)], []
         for layer in layers[:-1]:
-            units.append(layer.weights @ units[-1])
+            units.append(matmul(layer.weights, units[-1]))
             slopes.append(np.empty_like(units[-1]))
             activate_with_slopes(units[-1], layer.biases, slopes[-1])
-        errors = (layers[-1].weights @ units[-1] + layers[-1].biases - rows[:2]) * rows[2:]
-        ones = np.ones((errors.shape[1], 1), np.float32)
+        errors = (matmul(layers[-1].weights, units[-1]) + layers[-1].biases - rows[:2]) * rows[2:]
         for k in reversed(range(len(layers))):
-            np.matmul(errors, units[k].T, out=self._gradients[k].weights)
-            np.matmul(errors, ones, out=self._gradients[k].biases)
+            self._gradients[k].weights[:] = matmul(errors, units[k].T)
+            self._gradients[k].biases[:, 0] = errors.sum(axis=1)
             if k:
-                errors = layers[k].weights.T @ errors
+                errors = matmul(layers[k].weights.T, errors)
                 errors *= slopes[k - 1]
         if len(vectors):
             gradient = np.multiply(vectors, self._prior, out=self._as_vectors(self._gradient))
             of_levels = layers[0].weights[:, inputs.numbers.shape[1] :]
-            add_by_level(of_levels.T @ errors, inputs.places, gradient)
+            add_by_level(matmul(of_levels.T, errors), inputs.places, gradient)
 
     def _as_vectors(self, flat: Floats) -> Floats:
         return flat[: self._first].reshape(-1, _LEVEL_WIDTH)

@@ -101,7 +101,7 @@ class Direction(_OfAtoms):
         fill_combination(features, *self._wired, self.weights, out)
 
     def words(self, wording: Wording) -> str:
-        leading = np.argsort(-np.abs(self.weights))[:_NAMED_IN_DIRECTION]
+        leading = np.argsort(-np.abs(self.weights).round(9), kind="stable")[:_NAMED_IN_DIRECTION]
         parts = [f"{self.weights[k]:+.2f} {wording.atom(self.atoms[k])}" for k in leading]
         return f"direction({' '.join(parts)}{' …' if len(self.atoms) > len(leading) else ''})"
 

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from impute_kernels.matmul import matmul
 from impute_kernels.terms import fill_terms
 from impute_kernels.units import activate
 from mpi_impute.arrays import Floats, Ints
@@ -26,10 +27,11 @@ def forward(layers: tuple[Layer, ...], inputs: Floats) -> Floats:
     """The units of the last of these layers, as (units, rows), in the precision of the inputs."""
     out = np.empty((len(layers[-1].weights), inputs.shape[1]), np.float32)
     weights = [layer.weights.astype(inputs.dtype) for layer in layers]
+    multiply = matmul if inputs.dtype == np.float32 else np.matmul
     for first in range(0, inputs.shape[1], _TILE):
         units = inputs[:, first : first + _TILE]
         for layer, matrix in zip(layers, weights, strict=True):
-            units = matrix @ units
+            units = multiply(matrix, units)
             activate(units, layer.biases)
         out[:, first : first + _TILE] = units
     return out

@@ -66,7 +66,7 @@ class Pool:
         return ramp(feature, self.values[feature].min(), self.values[feature].max())
 
     def add_direction(self, feature: int, crossed: bool = True) -> None:
-        order = np.argsort(self.values[feature])
+        order = np.argsort(self.values[feature], kind="stable")
         values = self.values[feature][order]
         self.axes.append(Axis(feature, order, values, feature, values, frozenset([feature])))
         if crossed:

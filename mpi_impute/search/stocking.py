@@ -55,7 +55,7 @@ def stocked(inputs: Sequence[Input], pilot_x: Floats) -> Pool:
 
 
 def add_number(pool: Pool, feature: int) -> None:
-    order = np.argsort(pool.values[feature])
+    order = np.argsort(pool.values[feature], kind="stable")
     values = pool.values[feature][order]
     starts = np.flatnonzero(np.diff(values, prepend=-inf))
     distinct, counts = values[starts], np.diff(starts, append=len(values))

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from impute_kernels.matmul import matmul
 from impute_kernels.units import activate_with_slopes, adam, muon
 from mpi_impute.learner.training import Packed, _Optimiser
 from mpi_impute.model.network import Layer, forward
@@ -104,3 +105,12 @@ def test_muon_keeps_the_singular_vectors_and_levels_the_values(shape):
     assert_allclose(step, left * values @ right, atol=1e-3)
     assert_allclose(values, 1, atol=0.35)
     assert_allclose(mean, 0.1 * gradient, rtol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1), (5, 7, 3), (13, 200, 70), (48, 0, 32)])
+@pytest.mark.parametrize("orders", ["CC", "CF", "FC"])
+def test_the_matrix_product_is_numpys(shape, orders):
+    random, (n_rows, depth, n_columns) = np.random.default_rng(0), shape
+    left = np.asarray(random.standard_normal((n_rows, depth), np.float32), order=orders[0])
+    right = np.asarray(random.standard_normal((depth, n_columns), np.float32), order=orders[1])
+    np.testing.assert_allclose(matmul(left, right), left.astype(float) @ right, atol=1e-4)

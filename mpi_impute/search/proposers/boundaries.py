@@ -145,7 +145,7 @@ def _gains(atom: Atom, near: Block, is_above: Mask, model: Model, noise: Floats)
 
 def _best_cut(along: Floats, gains: Floats) -> tuple[float, float, float]:
     """The largest total gain of the rows above a cut, and the values either side of it."""
-    order = np.argsort(along)
+    order = np.argsort(along, kind="stable")
     along, totals = along[order], np.cumsum(gains[order][::-1])[::-1]
     places = 1 + np.flatnonzero(np.diff(along) > 1e-9)
     if not len(places):

@@ -101,7 +101,7 @@ class Coordinates:
         centre, scale = points.mean(axis=1), points.std(axis=1)
         points = (points[usable] - centre[usable, None]) / scale[usable, None]
         room = min(_MOST_COORDINATES, int(self.seen.sum()) // _ROWS_PER_COORDINATE)
-        best = np.sort(np.argsort(-self._relevance(points))[:room]) if len(usable) > room else ...
+        best = np.sort(ranked(self._relevance(points), 0.0)[:room]) if len(usable) > room else ...
         kept = usable[best]
         self.atoms: list[Atom] = [atoms[k] for k in kept]
         self.points, self.centre, self.scale = points[best], centre[kept], scale[kept]

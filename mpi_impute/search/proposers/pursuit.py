@@ -107,7 +107,9 @@ class Pursuit:
         curvature, principal = np.linalg.eigh(loaded @ white.T)
         odd = np.linalg.svd((white * white) @ loaded.T)[2]
         slope = white @ (self.centred * self.root)
-        seeds = np.vstack([principal.T[np.argsort(-np.abs(curvature))[:4]], odd[:2], slope])
+        seeds = np.vstack(
+            [principal.T[np.argsort(-np.abs(curvature), kind="stable")[:4]], odd[:2], slope]
+        )
         seeds /= np.linalg.norm(seeds, axis=1, keepdims=True) + 1e-300
 
         def explained(along: Floats) -> float:
