@@ -15,7 +15,7 @@ import numpy as np
 
 from known_tables import FIXED, known
 from mpi_impute import estimate
-from mpi_impute.search import loop
+from mpi_impute.nuisance.search import forward as loop
 
 PROPOSERS = {kind.__name__: kind for kind in loop.PROPOSERS}
 WORSE, SLOWER = 0.3, 2.0  # standard errors, and a ratio, for a design to be named

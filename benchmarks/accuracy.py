@@ -21,8 +21,8 @@ from mpi_impute.simulation import DESIGNS
 
 ROWS = 200_000
 BAND = 0.925, 0.975
-MOST_BIAS = {"maximum": 0.5, "hot-spots": 0.5}
-MOST_MEAN_BIAS = {"forest": 7, "network": 1, "bumps": 0.7, "map": 1.5, "rules": 0.7}
+MAX_BIAS = {"maximum": 0.5, "hot-spots": 0.5}
+MAX_MEAN_BIAS = {"forest": 7, "network": 1, "bumps": 0.7, "map": 1.5, "rules": 0.7}
 COVERAGE_CELLS = (
     *((name, 20_000) for name in DESIGNS),
     ("linear", 1_000),
@@ -174,7 +174,7 @@ def others(bench: Bench) -> Table:
     yield ["Design", "Bias", "Error / efficient", "Terms", "Runs that warn"]
     for name in bench.among(AWKWARD):
         trials = bench.over(bench.seeds(5), other_trial, name=name, rows=bench.rows)
-        figures = mean_bias(trials, MOST_BIAS.get(name, np.inf)), error_ratio(trials).text
+        figures = mean_bias(trials, MAX_BIAS.get(name, np.inf)), error_ratio(trials).text
         yield [name, *figures, f"{trials.terms.mean():.0f}", str(trials.warns.sum())]
 
 
@@ -196,7 +196,7 @@ def families(bench: Bench) -> Table:
                 f"{np.abs(list(bench.pool.map(partial(rival_bias, **table), seeds))).mean():.2f}"
             )
         sizes, ratio = np.abs(trials.bias), trials.error_ratio.mean()
-        limit = MOST_MEAN_BIAS.get(name, 2.5) * (1 + is_harder)
+        limit = MAX_MEAN_BIAS.get(name, 2.5) * (1 + is_harder)
         counted = sizes[~trials.warns] if is_harder else sizes
         is_silent = (sizes > 2 * trials.error_ratio) & ~trials.warns
         misses += list(is_silent)

@@ -7,14 +7,14 @@ import numpy as np
 from scipy.linalg.blas import dsyrk
 
 from measure import Finding, Timed, in_turns, ratio, report, require
-from mpi_impute.data.blocks import Block
+from mpi_impute.basis.atoms import Atom
+from mpi_impute.basis.features import Features
+from mpi_impute.basis.fixed import Variables
+from mpi_impute.basis.normal_equations import block_sums
 from mpi_impute.estimators import paper
-from mpi_impute.model.atoms import Atom
-from mpi_impute.model.features import Features
-from mpi_impute.model.fixed import Variables
-from mpi_impute.model.gram import block_sums
 from mpi_impute.parallel.threads import using_threads
 from mpi_impute.simulation import DESIGNS
+from mpi_impute.table.blocks import Block
 
 DIM, BLOCK_ROWS = 15, 32_768
 

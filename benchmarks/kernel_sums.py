@@ -15,7 +15,7 @@ from scipy.spatial import cKDTree
 import mpi_impute
 from measure import Finding, Timed, in_turns, ratio, report, require
 from mpi_impute.estimators import paper
-from mpi_impute.estimators.smoothing import kernel_sums
+from mpi_impute.estimators.kernel_sums import kernel_sums
 from mpi_impute.simulation import DESIGNS
 
 ROWS, TURNS, TREE_TURNS = 200_000, 3, 5

@@ -9,7 +9,7 @@ from mpi_impute.errors import EstimationError, InputError
 
 if TYPE_CHECKING:
     from mpi_impute.api import estimate, estimate_files
-    from mpi_impute.completion.fitted_model import FittedModel, load
+    from mpi_impute.imputation.fitted_model import FittedModel, load
     from mpi_impute.results.result import Result
 
 __version__ = "0.2.0"
@@ -28,8 +28,8 @@ _HOMES = {
     "estimate": "api",
     "estimate_files": "api",
     "Result": "results.result",
-    "load": "completion.fitted_model",
-    "FittedModel": "completion.fitted_model",
+    "load": "imputation.fitted_model",
+    "FittedModel": "imputation.fitted_model",
 }
 
 

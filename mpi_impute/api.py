@@ -15,10 +15,10 @@ from numpy.typing import ArrayLike
 from mpi_impute import pipeline
 from mpi_impute.arguments import Arrays
 from mpi_impute.errors import EstimationError, InputError
-from mpi_impute.io.catalog import open_arrays, open_files
+from mpi_impute.io.dataset import open_arrays, open_files
 from mpi_impute.keywords import with_keywords
 from mpi_impute.outputs import PathLike
-from mpi_impute.parallel.team import Team
+from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.request import COLUMN_KEYWORDS, Request, are_names, check_names, listed
 from mpi_impute.results.result import Result
 
@@ -99,20 +99,20 @@ def estimate(
     (23, 23, 20)
     """
     keywords, started = _keywords(locals()), time.perf_counter()
-    with _joined(comm) as team:
+    with _joined(comm) as ranks:
         request = Request(keywords, _spelled("estimate", "X, y", keywords))
         arrays = Arrays(X, y, request.keywords)
         with (
-            request.threads(team),
-            open_arrays(X, arrays.extras, team, request.read_options()) as catalog,
-            request.open_target(catalog, team) as other,
+            request.threads(ranks),
+            open_arrays(X, arrays.extras, ranks, request.read_options()) as dataset,
+            request.open_target(dataset, ranks) as other,
         ):
-            columns = arrays.names_in(catalog)
+            columns = arrays.names_in(dataset)
             for name in (responses := columns.pop("y")):
-                catalog.add_missing(name, request.response_codes)
-            own = [name for name in catalog.kinds if name not in catalog.extras.values()]
-            call = pipeline.Call(request.options, request.outputs, team, started, _for_python)
-            return pipeline.run(call, catalog, other, request.question(responses, own, columns))
+                dataset.add_missing(name, request.response_codes)
+            own = [name for name in dataset.kinds if name not in dataset.extras.values()]
+            call = pipeline.Call(request.options, request.outputs, ranks, started, _for_python)
+            return pipeline.run(call, dataset, other, request.spec(responses, own, columns))
 
 
 def estimate_files(
@@ -180,8 +180,8 @@ def estimate_files(
     """
     keywords, inputs = _keywords(locals()), [os.fspath(path) for path in listed(paths)]
     command = _spelled("estimate_files", f"{inputs!r}, response={response!r}", keywords)
-    with _joined(comm) as team:
-        return estimate_on(team, inputs, response, keywords, command, _for_python)
+    with _joined(comm) as ranks:
+        return estimate_on(ranks, inputs, response, keywords, command, _for_python)
 
 
 PARAMETERS = signature(estimate_files).parameters
@@ -189,30 +189,28 @@ KEYWORDS = [name for name in PARAMETERS if name not in ("paths", "response", "co
 
 
 def estimate_on(
-    team: Team,
+    ranks: Communicator,
     inputs: Sequence[str],
     response: str | Sequence[str],
     keywords: Mapping[str, Any],
     command: str,
     wording: Callable[[str], str] = str,
 ) -> Result:
-    """`estimate_files` for a caller that has a team already, and is inside `team.together()`."""
+    """`estimate_files` for a caller that has a team already, and is inside `ranks.together()`."""
     started, request = time.perf_counter(), Request(keywords, command)
     check_names("response", response or None, may_be_several=True)
     options, responses = request.options, listed(response)
     # Before a CSV file is parsed, which may take long.
-    request.outputs.check_against([Path(text) for text in inputs], team)
+    request.outputs.check_against([Path(text) for text in inputs], ranks)
     with (
-        request.threads(team),
+        request.threads(ranks),
         open_files(
-            inputs, team, request.read_options(responses), options.dedicated_root
-        ) as catalog,
-        request.open_target(catalog, team) as target,
+            inputs, ranks, request.read_options(responses), options.dedicated_root
+        ) as dataset,
+        request.open_target(dataset, ranks) as target,
     ):
-        call = pipeline.Call(options, request.outputs, team, started, wording)
-        return pipeline.run(
-            call, catalog, target, request.question(responses, [*catalog.kinds], {})
-        )
+        call = pipeline.Call(options, request.outputs, ranks, started, wording)
+        return pipeline.run(call, dataset, target, request.spec(responses, [*dataset.kinds], {}))
 
 
 def _keywords(arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -224,16 +222,16 @@ def _for_python(message: str) -> str:
 
 
 @contextmanager
-def _joined(comm: Any) -> Iterator[Team]:
-    team = Team(comm)
+def _joined(comm: Any) -> Iterator[Communicator]:
+    ranks = Communicator(comm)
     try:
-        with team.together():
-            yield team
+        with ranks.together():
+            yield ranks
     except (InputError, EstimationError) as error:
         error.args = (_for_python(str(error)),)
         raise
     finally:
-        team.close()
+        ranks.close()
 
 
 def _spelled(function: str, leading: str, keywords: Mapping[str, Any]) -> str:

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from mpi_impute.io.catalog import Catalog
+from mpi_impute.column_spec import MANY_COLUMNS, ONE_COLUMN
+from mpi_impute.io.dataset import Dataset
 from mpi_impute.io.readers import memory, names
-from mpi_impute.preparation.question import MANY_COLUMNS, ONE_COLUMN
 from mpi_impute.request import are_names
 
 
@@ -26,11 +26,11 @@ class Arrays:
             if keyword == "y" or not isinstance(value, str | None):
                 self._parts[keyword] = [self._keep(*part) for part in _pieces(keyword, value, X)]
 
-    def names_in(self, catalog: Catalog) -> dict[str, Any]:
+    def names_in(self, dataset: Dataset) -> dict[str, Any]:
         """By keyword: a column's name, a list of them, or for `where` an expression."""
         found: dict[str, Any] = {}
         for keyword, parts in self._parts.items():
-            own = [catalog.extras[name] if is_extra else name for is_extra, name in parts]
+            own = [dataset.extras[name] if is_extra else name for is_extra, name in parts]
             found[keyword] = own if keyword in ("y", *MANY_COLUMNS) else own[0]
         if "where" in found:
             found["where"] = f"`{found['where']}`"

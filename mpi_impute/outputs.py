@@ -8,15 +8,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from mpi_impute.completion.completed_table import CompletedTable, Extras
-from mpi_impute.completion.fitted import Fitted, FittedResponse, model_of
-from mpi_impute.completion.fitted_model import FittedModel, Later
-from mpi_impute.completion.given import check_draws
 from mpi_impute.errors import InputError, Notice
-from mpi_impute.io.catalog import Catalog
+from mpi_impute.imputation.completed_table import CompletedTable, Extras
+from mpi_impute.imputation.fitted import Fitted, FittedResponse, model_of
+from mpi_impute.imputation.fitted_model import FittedModel, Lazy
+from mpi_impute.imputation.given import check_draws
+from mpi_impute.io.dataset import Dataset
 from mpi_impute.io.writers import atomic_path, check_output, check_table_format
 from mpi_impute.options import SIEVE_METHODS, Options
-from mpi_impute.parallel.team import Team
+from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.results.completing import Draws
 from mpi_impute.results.result import Result
 
@@ -73,10 +73,10 @@ class Outputs:
                 )
         return self
 
-    def check_against(self, inputs: Sequence[Path], team: Team) -> None:
+    def check_against(self, inputs: Sequence[Path], comm: Communicator) -> None:
         """Refuse what could not be written, or would replace data. Collective."""
         if self._paths:
-            team.decide(self._check, inputs)
+            comm.on_root(self._check, inputs)
 
     @property
     def _paths(self) -> list[PathLike]:
@@ -94,7 +94,7 @@ class Outputs:
             check_output(path, inputs=inputs, overwrite=self.overwrite or is_summary)
 
     def complete(
-        self, catalog: Catalog, fits: Mapping[str, Fitted | Mapping[str, Fitted]]
+        self, dataset: Dataset, fits: Mapping[str, Fitted | Mapping[str, Fitted]]
     ) -> Completed:
         """Write the completed table and the model. Collective.
 
@@ -102,23 +102,23 @@ class Outputs:
         """
         responses = [FittedResponse.of(name, own) for name, own in fits.items()]
         first = responses[0].parts[0]
-        team, is_sieve = first.table.team, first.imputations is None
+        comm, is_sieve = first.table.comm, first.imputations is None
         # A caller in Python may draw later, on any rank.
         is_kept = is_sieve and not self.command.startswith("mpi-impute ")
-        model = model_of(responses, catalog, sharing=is_kept and not self.draws)
-        if team.size > 1 and self.draws:
-            model = FittedModel(model.models, Later(None, team.decide(model.sampler)))
+        model = model_of(responses, dataset, sharing=is_kept and not self.draws)
+        if comm.size > 1 and self.draws:
+            model = FittedModel(model.models, Lazy(None, comm.on_root(model.sampler)))
         completed = Completed(list(fits), model if is_sieve else None)
         if self.imputed is not None:
             extras = Extras(int(self.draws or 0), self.keep_columns, self.with_weights)
-            written = CompletedTable(catalog, responses, model, extras, Path(self.imputed)).write()
+            written = CompletedTable(dataset, responses, model, extras, Path(self.imputed)).write()
             completed = Completed(completed.names, completed.model, *written)
-        if self.save_model is not None and team.is_root:
+        if self.save_model is not None and comm.is_root:
             model.save(self.save_model, overwrite=True)
         return completed
 
-    def write_result(self, result: Result, inputs: Sequence[Path], team: Team) -> None:
-        if not team.is_root:
+    def write_result(self, result: Result, inputs: Sequence[Path], comm: Communicator) -> None:
+        if not comm.is_root:
             return
         if self.json is not None:
             with atomic_path(self.json) as temporary:

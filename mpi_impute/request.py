@@ -10,16 +10,16 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
+from mpi_impute.column_spec import MANY_COLUMNS, ONE_COLUMN, ColumnSpec
 from mpi_impute.errors import InputError
-from mpi_impute.io.catalog import Catalog, open_arrays, open_files
 from mpi_impute.io.columns import ReadOptions, codes_by_column
+from mpi_impute.io.dataset import Dataset, open_arrays, open_files
 from mpi_impute.io.readers import names
 from mpi_impute.options import Options
 from mpi_impute.outputs import KEYWORDS, Outputs
+from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.parallel.launch import under_launcher
-from mpi_impute.parallel.team import Team
 from mpi_impute.parallel.threads import default_threads, using_threads
-from mpi_impute.preparation.question import MANY_COLUMNS, ONE_COLUMN, Question
 
 COLUMN_KEYWORDS = *ONE_COLUMN, *MANY_COLUMNS, "where", "target", "target_weights"
 _FORMATS = "encoding", "delimiter", "decimal", "dates"
@@ -45,8 +45,8 @@ class Request:
             self._codes = codes_by_column(map(str, listed(missing)))
         self.response_codes = self._codes.pop("", ())
 
-    def threads(self, team: Team) -> AbstractContextManager[None]:
-        is_shared = team.size > 1 or under_launcher()
+    def threads(self, comm: Communicator) -> AbstractContextManager[None]:
+        is_shared = comm.size > 1 or under_launcher()
         return using_threads(self.options.threads or default_threads(is_shared))
 
     def read_options(self, responses: Sequence[str] = ()) -> ReadOptions:
@@ -60,7 +60,9 @@ class Request:
             **self._given(_FORMATS),
         )
 
-    def open_target(self, sample: Catalog, team: Team) -> AbstractContextManager[Catalog | None]:
+    def open_target(
+        self, sample: Dataset, comm: Communicator
+    ) -> AbstractContextManager[Dataset | None]:
         """Collective. It is read as the sample is, as far as it has the same columns."""
         if (target := self.keywords.get("target")) is None:
             return nullcontext()
@@ -69,21 +71,21 @@ class Request:
         if _is_path(target) or is_list:
             if not _shares_a_format(sample, listed(target)):
                 options = replace(options, **dict.fromkeys(_FORMATS))  # type: ignore[arg-type]
-            catalog = open_files(listed(target), team, options, self.options.dedicated_root)
+            dataset = open_files(listed(target), comm, options, self.options.dedicated_root)
         else:
             weights = self.keywords.get("target_weights")
             extras = {} if isinstance(weights, str | None) else {"target_weights": weights}
-            catalog = open_arrays(target, extras, team, replace(options, **dict.fromkeys(_FORMATS)))  # type: ignore[arg-type]
-            catalog.name = "the target"
-            self.keywords |= catalog.extras
+            dataset = open_arrays(target, extras, comm, replace(options, **dict.fromkeys(_FORMATS)))  # type: ignore[arg-type]
+            dataset.name = "the target"
+            self.keywords |= dataset.extras
         for name, codes in sample.missing_codes.items():
-            if names.match(name, catalog.kinds):
-                catalog.add_missing(name, codes)
-        return catalog
+            if names.match(name, dataset.kinds):
+                dataset.add_missing(name, codes)
+        return dataset
 
-    def question(
+    def spec(
         self, responses: Sequence[str], offered: Sequence[str], columns: Mapping[str, Any]
-    ) -> Question:
+    ) -> ColumnSpec:
         """`columns` gives the names of those that came as arrays."""
         parts = self._given([*ONE_COLUMN, *MANY_COLUMNS, "where", "target_weights"]) | {**columns}
         for keyword, value in parts.items():
@@ -91,7 +93,7 @@ class Request:
         parts |= {keyword: tuple(listed(parts.get(keyword, ()))) for keyword in MANY_COLUMNS}
         for keyword, given in self._given(["covariates", "categorical", "exclude"]).items():
             parts[keyword] = tuple(_by_name(keyword, item, offered) for item in listed(given))
-        return Question(tuple(responses), tuple(offered), **parts)
+        return ColumnSpec(tuple(responses), tuple(offered), **parts)
 
     def _given(self, keywords: Iterable[str]) -> dict[str, Any]:
         return {name: self.keywords[name] for name in keywords if name in self.keywords}
@@ -136,7 +138,7 @@ def _is_path(value: Any) -> bool:
     return isinstance(value, str | os.PathLike)
 
 
-def _shares_a_format(sample: Catalog, target: Sequence[Any]) -> bool:
+def _shares_a_format(sample: Dataset, target: Sequence[Any]) -> bool:
     """Whether what was said of the sample's text files is meant for the target's too."""
     endings = {path.name.partition(".")[2].casefold() for path in sample.paths}
     return Path(target[0]).name.partition(".")[2].casefold() in endings

@@ -20,12 +20,12 @@ except ImportError as error:
 
 from mpi_impute.api import estimate
 from mpi_impute.arrays import Mask
-from mpi_impute.completion.given import as_array
 from mpi_impute.errors import EstimationError, InputError
-from mpi_impute.io.catalog import open_arrays
+from mpi_impute.imputation.given import as_array
 from mpi_impute.io.columns import Kind, Labels, ReadOptions
+from mpi_impute.io.dataset import open_arrays
 from mpi_impute.io.readers.memory import split_columns
-from mpi_impute.parallel.team import Team
+from mpi_impute.parallel.communicator import Communicator
 
 __all__ = ["Imputer"]
 
@@ -143,10 +143,10 @@ def _named(parameter: str, given: Any, names: list[str]) -> list[str]:
 
 def _values_and_gaps(column: Any) -> tuple[Any, Mask]:
     """As the fits read them. Dates have no values, since they are not filled."""
-    with open_arrays({"column": column}, {}, Team(), ReadOptions()) as catalog:
-        values = catalog.read(["column"], 0, catalog.n_rows)["column"]
+    with open_arrays({"column": column}, {}, Communicator(), ReadOptions()) as dataset:
+        values = dataset.read(["column"], 0, dataset.n_rows)["column"]
         gaps = values.codes < 0 if isinstance(values, Labels) else np.isnan(values)
-        return None if catalog.kinds["column"] is Kind.DATE else as_array(values), gaps
+        return None if dataset.kinds["column"] is Kind.DATE else as_array(values), gaps
 
 
 def _can_be_filled(known: Any) -> bool:

@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from mpi_impute.api import KEYWORDS, estimate_on
 from mpi_impute.cli.main import build_parser
-from mpi_impute.parallel.team import Team
+from mpi_impute.parallel.communicator import Communicator
 
 
 def survey_frame(n, seed=0):
@@ -52,7 +52,7 @@ def run_flags(path, flags):
     """The result of `mpi-impute estimate PATH FLAGS`, in this process."""
     arguments = build_parser().parse_args(["estimate", str(path), *shlex.split(flags)])
     keywords = {name: getattr(arguments, name) for name in KEYWORDS}
-    return estimate_on(Team(), arguments.inputs, arguments.response, keywords, "")
+    return estimate_on(Communicator(), arguments.inputs, arguments.response, keywords, "")
 
 
 def flattened(value, key=""):

@@ -19,11 +19,11 @@ import numpy as np
 
 from mpi_impute import __version__
 from mpi_impute.parallel import launch, threads
+from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.parallel.selfcheck import check_collectives
-from mpi_impute.parallel.team import Team
 
 _VECTOR_SETS = "avx512f", "avx2", "fma", "avx", "sse4.2", "sve2", "sve", "neon", "vsx"
-_MOST_NAMES = 4
+_MAX_NAMES = 4
 
 
 class Level(Enum):
@@ -40,14 +40,14 @@ class Finding:
     topic: str = ""
 
 
-def examine(team: Team, asked_threads: int | None) -> list[Finding]:
+def examine(comm: Communicator, asked_threads: int | None) -> list[Finding]:
     """Collective; the findings are the root's."""
     count = asked_threads or threads.default_threads(launch.under_launcher())
     mask = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set()
-    places = team.allgather((platform.node(), mask))
+    places = comm.allgather((platform.node(), mask))
     hosts = Counter(host for host, _ in places)
     masks = [mask for host, mask in places if host == platform.node()]
-    versions = set(team.allgather(_versions()))
+    versions = set(comm.allgather(_versions()))
     checks: dict[str, Callable[[], Finding]] = {
         "Versions": lambda: _same_versions(versions),
         "MPI library": _library,
@@ -61,8 +61,8 @@ def examine(team: Team, asked_threads: int | None) -> list[Finding]:
         "Kernels": _kernels,
     }
     mine = [replace(_attempt(check), topic=topic) for topic, check in checks.items()]
-    findings = list(_distinct(team.gather(mine)))
-    return [*findings, replace(_collectives(team), topic="Collectives")]
+    findings = list(_distinct(comm.gather(mine)))
+    return [*findings, replace(_collectives(comm), topic="Collectives")]
 
 
 def _attempt(check: Callable[[], Finding]) -> Finding:
@@ -82,8 +82,8 @@ def _distinct(by_rank: list[list[Finding]]) -> Iterator[Finding]:
 
 
 def _some(names: list[str]) -> str:
-    rest = len(names) - _MOST_NAMES
-    return ", ".join(names[:_MOST_NAMES]) + (f" and {rest:,} more" if rest > 0 else "")
+    rest = len(names) - _MAX_NAMES
+    return ", ".join(names[:_MAX_NAMES]) + (f" and {rest:,} more" if rest > 0 else "")
 
 
 def _counted(count: int, noun: str) -> str:
@@ -225,14 +225,14 @@ def _kernels() -> Finding:
     return Finding("a compiled kernel agrees with NumPy")
 
 
-def _collectives(team: Team) -> Finding:
-    if team.size == 1:
+def _collectives(comm: Communicator) -> Finding:
+    if comm.size == 1:
         return Finding("not tried on one rank; run `mpiexec -n 2 mpi-impute doctor`")
-    found = check_collectives(team)
+    found = check_collectives(comm)
     if found.wrong:
         remedy = "Try another MPI library, and tell the cluster's administrators."
         return Finding(f"wrong answers from: {', '.join(found.wrong)}", Level.PROBLEM, remedy)
     return Finding(
-        f"right on {team.size:,} ranks; a sum takes {1e3 * found.sum_seconds:.2f} ms, "
+        f"right on {comm.size:,} ranks; a sum takes {1e3 * found.sum_seconds:.2f} ms, "
         f"and the ring carries {found.ring_bytes_per_second / 1e6:,.0f} MB/s"
     )

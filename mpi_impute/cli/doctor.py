@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from mpi_impute.errors import EstimationError
 
 if TYPE_CHECKING:
-    from mpi_impute.parallel.team import Team
+    from mpi_impute.parallel.communicator import Communicator
 
 HELP = "check the installation; start it as you would start a job"
 
@@ -18,11 +18,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """It has none of its own."""
 
 
-def run(arguments: argparse.Namespace, team: Team) -> None:
+def run(arguments: argparse.Namespace, comm: Communicator) -> None:
     from mpi_impute.cli.checkups import Level, examine
 
-    findings = examine(team, arguments.threads)
-    if not team.is_root:
+    findings = examine(comm, arguments.threads)
+    if not comm.is_root:
         return
     width = max(len(finding.topic) for finding in findings)
     lines = []

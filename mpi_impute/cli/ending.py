@@ -17,8 +17,8 @@ from mpi_impute.errors import EstimationError, InputError
 from mpi_impute.parallel.launch import LaunchError, abort_world, launcher, leave_world
 
 if TYPE_CHECKING:
+    from mpi_impute.parallel.communicator import Communicator
     from mpi_impute.parallel.failure import Failure
-    from mpi_impute.parallel.team import Team
 
 _SIGNALS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGXCPU
 # A launcher kills all ranks when one exits, so those with nothing to say wait for the one that has.
@@ -27,7 +27,7 @@ _DELIVERY_SECONDS = 0.3  # for the launcher to pass the message on
 _ABORT_SECONDS = 3
 
 _ending = threading.RLock()  # held by the thread that ends the process
-_teams: list[Team] = []
+_teams: list[Communicator] = []
 
 
 def finish(status: int) -> NoReturn:
@@ -98,16 +98,16 @@ def end_on_signals() -> None:
 
 
 @contextmanager
-def deferring_to(team: Team) -> Iterator[None]:
-    """Say nothing of a signal once a rank of `team` has failed.
+def deferring_to(comm: Communicator) -> Iterator[None]:
+    """Say nothing of a signal once a rank of `comm` has failed.
 
     When that rank gives up, Open MPI stops the others with SIGTERM, which is then not the cause.
     """
-    _teams.append(team)
+    _teams.append(comm)
     try:
         yield
     finally:
-        _teams.remove(team)
+        _teams.remove(comm)
 
 
 def _stop(number: int) -> NoReturn:
@@ -115,7 +115,7 @@ def _stop(number: int) -> NoReturn:
     started_by = launcher()
     if started_by is not None:
         _ending.acquire()  # so that only one thread calls MPI
-        is_silent = started_by.rank or any(team.is_alarmed() for team in _teams)
+        is_silent = started_by.rank or any(comm.is_alarmed() for comm in _teams)
         _abort(None if is_silent else message, 128 + number)
     _begin(message)
     with suppress(ValueError):  # a shell breaks off its loop only for a death by the signal itself

@@ -14,7 +14,7 @@ from mpi_impute.cli.reading import INPUT_HELP, add_format_arguments
 from mpi_impute.options import BASES, LONELY_RULES, METHODS, REPLICATE_TYPES
 
 if TYPE_CHECKING:
-    from mpi_impute.parallel.team import Team
+    from mpi_impute.parallel.communicator import Communicator
 
 HELP = "estimate the mean of a response with missing values"
 _EXAMPLES = """\
@@ -144,7 +144,7 @@ def _constant(text: str) -> float | str:
         return text  # 'auto', or something that the options' own check refuses
 
 
-def run(arguments: argparse.Namespace, team: Team) -> None:
+def run(arguments: argparse.Namespace, comm: Communicator) -> None:
     from mpi_impute.api import KEYWORDS, estimate_on
     from mpi_impute.outputs import as_json
     from mpi_impute.results.summary import summarise, warning_lines
@@ -154,8 +154,8 @@ def run(arguments: argparse.Namespace, team: Team) -> None:
     if json_on_stdout:
         keywords["json"] = None
     command = shlex.join(["mpi-impute", *sys.argv[1:]])
-    result = estimate_on(team, arguments.inputs, arguments.response, keywords, command)
-    if team.is_root:
+    result = estimate_on(comm, arguments.inputs, arguments.response, keywords, command)
+    if comm.is_root:
         for line in warning_lines(result):
             say(line)
         text = as_json(result) if json_on_stdout else summarise(result, with_warnings=False) + "\n"

@@ -17,7 +17,7 @@ from mpi_impute.errors import InputError
 from mpi_impute.parallel import launch, threads
 
 if TYPE_CHECKING:
-    from mpi_impute.parallel.team import Team
+    from mpi_impute.parallel.communicator import Communicator
 
 COMMANDS = "estimate", "predict", "simulate", "partition", "study", "doctor"
 
@@ -69,23 +69,23 @@ def main() -> NoReturn:
     asked = None if isinstance(arguments, InputError) else arguments.threads
     threads.limit_libraries(asked or threads.default_threads(launch.under_launcher()))
     try:
-        comm = launch.world()
+        mpi_comm = launch.world()
     except launch.LaunchError as error:
         launch.unlink_shared_memory()
         ending.refuse_launch(error)
 
-    from mpi_impute.parallel.team import Team
+    from mpi_impute.parallel.communicator import Communicator
 
-    team = Team(comm, give_up=ending.give_up)
-    if comm is not None:
+    comm = Communicator(mpi_comm, give_up=ending.give_up)
+    if mpi_comm is not None:
         launch.unlink_shared_memory()
     try:
-        with _watching(comm), ending.deferring_to(team), team.together():
+        with _watching(mpi_comm), ending.deferring_to(comm), comm.together():
             if isinstance(arguments, InputError):
                 raise arguments
-            _run(arguments, team)
+            _run(arguments, comm)
     except (Exception, SystemExit, KeyboardInterrupt) as error:
-        ending.fail(team.origin(error), team.size, speaks=team.is_root)
+        ending.fail(comm.origin(error), comm.size, speaks=comm.is_root)
     ending.finish(0)
 
 
@@ -97,24 +97,24 @@ def _parse(words: Sequence[str]) -> argparse.Namespace | InputError:
         return refusal
 
 
-def _run(arguments: argparse.Namespace, team: Team) -> None:
+def _run(arguments: argparse.Namespace, comm: Communicator) -> None:
     # Progress is one rank's own, so it must come from a rank that holds rows.
-    narrator = 1 if getattr(arguments, "dedicated_root", False) and team.size > 1 else 0
-    narrates = team.rank == narrator and not arguments.quiet
+    narrator = 1 if getattr(arguments, "dedicated_root", False) and comm.size > 1 else 0
+    narrates = comm.rank == narrator and not arguments.quiet
     if narrates:
         display.announce_compiling()
     with progress.shown_on(display.Progress() if narrates else None):
-        arguments.run(arguments, team)
+        arguments.run(arguments, comm)
     sys.stdout.flush()
 
 
-def _watching(comm: Any) -> AbstractContextManager[None]:
+def _watching(mpi_comm: Any) -> AbstractContextManager[None]:
     started_by = launch.launcher()
-    if comm is None or started_by is None or started_by.name != launch.SRUN:
+    if mpi_comm is None or started_by is None or started_by.name != launch.SRUN:
         return nullcontext()
     from mpi_impute.parallel.watch import watching_neighbour
 
-    return watching_neighbour(comm, ending.mourn)
+    return watching_neighbour(mpi_comm, ending.mourn)
 
 
 def _thread_count(text: str) -> int:

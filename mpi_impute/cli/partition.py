@@ -11,7 +11,7 @@ from mpi_impute.cli.reading import INPUT_HELP, add_format_arguments, threads_of
 from mpi_impute.errors import InputError
 
 if TYPE_CHECKING:
-    from mpi_impute.parallel.team import Team
+    from mpi_impute.parallel.communicator import Communicator
 
 HELP = "copy a table into balanced HDF5 partitions, the fastest input"
 
@@ -49,7 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_format_arguments(parser)
 
 
-def run(arguments: argparse.Namespace, team: Team) -> None:
+def run(arguments: argparse.Namespace, comm: Communicator) -> None:
     from mpi_impute.io.columns import ReadOptions, codes_by_column
     from mpi_impute.io.partition import partition
     from mpi_impute.results.summary import printable
@@ -68,8 +68,8 @@ def run(arguments: argparse.Namespace, team: Team) -> None:
     )
     choices = arguments.parts, arguments.overwrite, arguments.columns
     with threads_of(arguments):
-        done = partition(arguments.inputs, arguments.out, team, options, *choices)
-    if team.is_root:
+        done = partition(arguments.inputs, arguments.out, comm, options, *choices)
+    if comm.is_root:
         for notice in done.notices:
             say(printable(f"warning [{notice.code}]: {notice.message}"))
         files = "1 partition" if done.parts == 1 else f"{done.parts:,} partitions"

@@ -11,7 +11,7 @@ from mpi_impute.cli.reading import add_format_arguments, threads_of
 from mpi_impute.errors import InputError
 
 if TYPE_CHECKING:
-    from mpi_impute.parallel.team import Team
+    from mpi_impute.parallel.communicator import Communicator
 
 HELP = "write a saved model's fitted mean for each row of a table"
 
@@ -33,8 +33,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_format_arguments(parser)
 
 
-def run(arguments: argparse.Namespace, team: Team) -> None:
-    from mpi_impute.completion.predicted_table import write_predictions
+def run(arguments: argparse.Namespace, comm: Communicator) -> None:
+    from mpi_impute.imputation.predicted_table import write_predictions
     from mpi_impute.io.columns import ReadOptions, codes_by_column
     from mpi_impute.results.summary import printable
 
@@ -49,12 +49,12 @@ def run(arguments: argparse.Namespace, team: Team) -> None:
             arguments.model,
             arguments.inputs,
             arguments.out,
-            team,
+            comm,
             ReadOptions(codes, **formats),
             keep_columns=arguments.keep_columns,
             overwrite=arguments.overwrite,
         )
-    if team.is_root:
+    if comm.is_root:
         for notice in notices:
             say(printable(f"warning [{notice.code}]: {notice.message}"))
         print(printable(f"Wrote predictions for {n_rows:,} rows to {arguments.out}"), flush=True)

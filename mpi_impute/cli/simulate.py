@@ -13,7 +13,7 @@ from mpi_impute.errors import InputError
 
 if TYPE_CHECKING:
     from mpi_impute.arrays import Floats
-    from mpi_impute.parallel.team import Team
+    from mpi_impute.parallel.communicator import Communicator
 
 HELP = "write a simulated table whose true mean is known"
 _DESIGN_NAMES = "linear, nonlinear, polynomial-propensity, kang-schafer, skewed, jumps or oblique"
@@ -30,12 +30,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--overwrite", action="store_true", help="replace an existing table")
 
 
-def run(arguments: argparse.Namespace, team: Team) -> None:
-    from mpi_impute.data.roles import MOST_COVARIATES
+def run(arguments: argparse.Namespace, comm: Communicator) -> None:
     from mpi_impute.io import writers
     from mpi_impute.io.columns import Kind
     from mpi_impute.parallel.threads import ordered_map
     from mpi_impute.simulation import DESIGNS
+    from mpi_impute.table.roles import MAX_COVARIATES
 
     out, n_rows, parts = arguments.out, arguments.rows, arguments.parts
     if arguments.design not in DESIGNS:
@@ -43,12 +43,12 @@ def run(arguments: argparse.Namespace, team: Team) -> None:
     if n_rows < 1 or arguments.seed < 0:
         raise InputError("--rows must be at least 1" if n_rows < 1 else "--seed cannot be negative")
     design = DESIGNS[arguments.design]
-    if (dim := design.check_dim(arguments.dim)) > MOST_COVARIATES:
-        raise InputError(f"--dim {dim} is more than the limit of {MOST_COVARIATES:,} covariates")
+    if (dim := design.check_dim(arguments.dim)) > MAX_COVARIATES:
+        raise InputError(f"--dim {dim} is more than the limit of {MAX_COVARIATES:,} covariates")
     kinds = dict.fromkeys([*(f"x{j + 1}" for j in range(dim)), "y"], Kind.NUMBER)
     if parts is None:
-        team.decide(lambda: writers.check_output(out, overwrite=arguments.overwrite))
-    if team.is_root and out.suffix.lower() not in (".csv", ".parquet"):
+        comm.on_root(lambda: writers.check_output(out, overwrite=arguments.overwrite))
+    if comm.is_root and out.suffix.lower() not in (".csv", ".parquet"):
         writers.check_room(out, 8 * n_rows * len(kinds))
 
     def draw(rows: range) -> dict[str, Floats]:
@@ -64,9 +64,9 @@ def run(arguments: argparse.Namespace, team: Team) -> None:
     with threads_of(arguments):
         if parts is not None:
             writers.write_partitions(
-                out, team, n_rows, parts, kinds, draw, arguments.overwrite, mapper=ordered_map
+                out, comm, n_rows, parts, kinds, draw, arguments.overwrite, mapper=ordered_map
             )
-        elif team.is_root:
+        elif comm.is_root:
             writers.write_table(out, blocks(), n_rows)
-    if team.is_root:
+    if comm.is_root:
         print(f"Wrote {n_rows:,} rows to {out}; y has the true mean {design.mean:.7g}", flush=True)

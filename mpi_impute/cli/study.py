@@ -10,7 +10,7 @@ from mpi_impute.cli.display import say
 from mpi_impute.errors import InputError
 
 if TYPE_CHECKING:
-    from mpi_impute.parallel.team import Team
+    from mpi_impute.parallel.communicator import Communicator
 
 HELP = "reproduce the paper's simulations and its MovieLens analysis"
 NAMES = "kernel", "sieve", "propensity", "tuning", "timing", "movielens", "all"
@@ -38,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--data", type=Path, metavar="DIR", help="for movielens: the unzipped ml-25m folder")
 
 
-def run(arguments: argparse.Namespace, team: Team) -> None:
+def run(arguments: argparse.Namespace, comm: Communicator) -> None:
     from mpi_impute.io.writers import check_output
     from mpi_impute.options import Options
     from mpi_impute.parallel.launch import under_launcher
@@ -46,25 +46,25 @@ def run(arguments: argparse.Namespace, team: Team) -> None:
     from mpi_impute.study import published
     from mpi_impute.study.catalogue import Job
     from mpi_impute.study.reports.report import can_draw
-    from mpi_impute.study.settings import MOST_REPLICATES, Settings
+    from mpi_impute.study.settings import MAX_REPLICATES, Settings
 
     Options(seed=arguments.seed).checked()
     replicates = arguments.replicates
     if replicates is None:
         replicates = _QUICK_REPLICATES if arguments.quick else published.REPLICATES
-    if not 1 <= replicates <= MOST_REPLICATES:
-        raise InputError(f"--replicates must be from 1 to {MOST_REPLICATES:,}, not {replicates}")
+    if not 1 <= replicates <= MAX_REPLICATES:
+        raise InputError(f"--replicates must be from 1 to {MAX_REPLICATES:,}, not {replicates}")
     if arguments.name == "movielens" and arguments.data is None:
         raise InputError("movielens needs --data DIR, the unzipped ml-25m folder from GroupLens")
     if arguments.name != "movielens" and arguments.data is not None:
         raise InputError(f"--data is for the study movielens, not {arguments.name}")
-    if team.is_root:
+    if comm.is_root:
         check_output(arguments.out, overwrite=True, folder=True)
         if not can_draw():
             say('warning: no plots without Matplotlib; pip install ".[plot]" and run this again')
 
     settings = Settings.quick(arguments.seed) if arguments.quick else Settings(arguments.seed)
     threads = arguments.threads or default_threads(under_launcher())
-    job = Job(arguments.out, settings, replicates, team, threads)
+    job = Job(arguments.out, settings, replicates, comm, threads)
     for path in job.movielens(arguments.data) if arguments.data else job.simulate(arguments.name):
         print(f"Wrote {path}", flush=True)

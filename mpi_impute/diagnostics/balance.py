@@ -10,9 +10,9 @@ import numpy as np
 
 from impute_kernels.grouped import add_by_level, add_moments
 from mpi_impute.arrays import Floats
-from mpi_impute.data.encoding import Category, Input
-from mpi_impute.estimands.scores import FittedRows
-from mpi_impute.parallel.additive import Additive
+from mpi_impute.encoding.inputs import Category, Input
+from mpi_impute.inference.scores import FittedRows
+from mpi_impute.parallel.communicator import Additive
 from mpi_impute.results.records import Balance, Chances
 
 _BANDS = 10

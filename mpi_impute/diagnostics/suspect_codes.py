@@ -7,8 +7,8 @@ import re
 import numpy as np
 
 from mpi_impute.arrays import Floats
-from mpi_impute.data.encoding import Number
-from mpi_impute.data.table import Table
+from mpi_impute.encoding.inputs import Number
+from mpi_impute.encoding.table import Table
 from mpi_impute.errors import Notice
 
 _NINES = [10.0**digits - last for digits in range(1, 11) for last in (1, 2, 3)]
@@ -20,7 +20,7 @@ _CODES = np.concatenate([_SIZES, -_SIZES, [-1.0, -2.0, -3.0]])
 _HUGE = 0.99e20  # 1e20, -9.99e30 and the like
 _HEAP_SHARE = 0.002
 _AT_END, _WIDE_GAP = 5, 3  # values, and times the widest step between them
-_MOST_NOTICES = 5
+_MAX_NOTICES = 5
 _FLAG_NAME = re.compile(r"delta|δ|observed|respond|missing", re.IGNORECASE)
 
 
@@ -34,7 +34,7 @@ def spike_notices(table: Table, pilot_y: Floats) -> list[Notice]:
             f"Column {table.roles.response!r} has a spike at {code}, which looks like a code for "
             f"missing but was taken at face value; if it is one, give --missing {code}.",
         )
-        for code in map(_spelled, suspect_codes(np.append(seen, unseen))[:_MOST_NOTICES])
+        for code in map(_spelled, suspect_codes(np.append(seen, unseen))[:_MAX_NOTICES])
     ]
     return [*spikes, *_total_row(table), *_unused_flag(table)]
 

@@ -1,1 +1,1 @@
-"""The estimators, and the bases and solvers that they are made of."""
+"""The paper's algorithms, KDI, SDI and DWCV, and their solvers."""

@@ -9,19 +9,19 @@ import numpy as np
 from scipy.linalg import cho_solve, lapack, lstsq
 
 from mpi_impute.arrays import Floats, Mask
-from mpi_impute.data.blocks import Block
-from mpi_impute.data.hashing import uniform
-from mpi_impute.data.table import Table
+from mpi_impute.basis.basis import Basis
+from mpi_impute.basis.fixed import Variables
+from mpi_impute.basis.normal_equations import NormalEquations, block_sums
+from mpi_impute.encoding.table import Table
 from mpi_impute.errors import InputError
 from mpi_impute.estimators import paper
 from mpi_impute.estimators.fit import EXCHANGE
 from mpi_impute.estimators.smoothers import Smoother, in_spreads
-from mpi_impute.model.basis import Basis
-from mpi_impute.model.fixed import Variables
-from mpi_impute.model.gram import Sums, block_sums
-from mpi_impute.parallel.team import Team
+from mpi_impute.parallel.communicator import Communicator
+from mpi_impute.table.blocks import Block
+from mpi_impute.table.hashing import uniform
 
-_MOST_VARIABLES = 60  # 1,891 moments
+_MAX_VARIABLES = 60  # 1,891 moments
 _WORTHWHILE = 0.01
 
 
@@ -52,7 +52,7 @@ def split_shard(shard: Block, variables: Variables, seed: int, weigh: bool = Tru
         return None
     if not weigh:
         return Split(train, test, np.full(test.sum(), 1 / test.sum()))
-    points = in_spreads(variables.values(shard.x), Team())
+    points = in_spreads(variables.values(shard.x), Communicator())
     missing = ~training & ~shard.observed
     return Split(train, test, moment_weights(points[:, test], points[:, missing]))
 
@@ -74,7 +74,7 @@ def moment_weights(observed: Floats, missing: Floats) -> Floats:
 
 def sieve_errors(shard: Block, split: Split, basis: Basis, rows: float) -> Floats:
     """The test errors of the least-squares fit to a shard of about `rows` rows, as one row."""
-    sums = Sums(block_sums(basis, shard.take(split.train), 0.0) * 2 / rows)
+    sums = NormalEquations(block_sums(basis, shard.take(split.train), 0.0) * 2 / rows)
     test = shard.take(split.test)
     return test.y - basis.combine(paper.ridge_solve(sums.gram, sums.targets[:1]), test.x)
 
@@ -141,9 +141,9 @@ def _mean_errors(
     count: int,
 ) -> Floats:
     """The weighted squared errors of `count` candidates, averaged over the shards by one Reduce."""
-    if len(variables) > _MOST_VARIABLES:
+    if len(variables) > _MAX_VARIABLES:
         raise InputError(
-            f"--c auto matches second moments, so it takes at most {_MOST_VARIABLES} covariates "
+            f"--c auto matches second moments, so it takes at most {_MAX_VARIABLES} covariates "
             f"and dummies, not {len(variables):,}; give --c a value"
         )
 
@@ -154,8 +154,8 @@ def _mean_errors(
         return np.append(errors(shard, split) ** 2 @ split.weights, 1.0)
 
     mine = table.shard_rows().sum(weighted, "cross-validating")
-    with table.team.phase(EXCHANGE):
-        totals = table.team.allsum(mine)
+    with table.comm.phase(EXCHANGE):
+        totals = table.comm.allreduce(mine)
     if not totals[-1]:
         raise InputError("no shard has enough observed rows for --c auto; use fewer --shards")
     return totals[:-1] / totals[-1]

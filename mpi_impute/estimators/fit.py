@@ -9,9 +9,9 @@ from math import inf
 from typing import Any
 
 from mpi_impute.arrays import Floats, Ints
-from mpi_impute.data.blocks import Block
+from mpi_impute.basis.basis import Model
 from mpi_impute.errors import Notice
-from mpi_impute.model.basis import Model
+from mpi_impute.table.blocks import Block
 
 EXCHANGE = "exchange"  # the phase of traffic that is the estimator's own, as opposed to set-up
 

@@ -12,14 +12,14 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from mpi_impute.arrays import Floats, Mask
-from mpi_impute.data.blocks import Block
+from mpi_impute.basis.basis import Model
+from mpi_impute.basis.fixed import Variables
 from mpi_impute.errors import InputError
 from mpi_impute.estimators import paper
-from mpi_impute.estimators.ranking import quartiles
-from mpi_impute.estimators.smoothing import EPANECHNIKOV, kernel_sums
-from mpi_impute.model.basis import Model
-from mpi_impute.model.fixed import Variables
-from mpi_impute.parallel.team import Team
+from mpi_impute.estimators.kernel_sums import EPANECHNIKOV, kernel_sums
+from mpi_impute.parallel.communicator import Communicator
+from mpi_impute.parallel.order_statistics import quartiles
+from mpi_impute.table.blocks import Block
 
 # A window holding this much kernel weight (1 a donor at most) counts as much as the broadcast fit.
 _PRIOR_WEIGHT = 10.0
@@ -41,7 +41,9 @@ class Smoother(Protocol):
     @property
     def model(self) -> Model: ...
 
-    def smooth(self, block: Block, bandwidth: float, team: Team, is_shard: bool) -> Smoothed: ...
+    def smooth(
+        self, block: Block, bandwidth: float, comm: Communicator, is_shard: bool
+    ) -> Smoothed: ...
 
     def mean(self, sums: Floats, n_rows: int) -> float: ...
 
@@ -51,14 +53,14 @@ class Smoother(Protocol):
         """For cross-validation: the errors on `test`, 0 where they are not to count."""
 
 
-def in_spreads(points: Floats, team: Team, bandwidth: float = 1.0) -> Floats:
+def in_spreads(points: Floats, comm: Communicator, bandwidth: float = 1.0) -> Floats:
     """Coordinates in so many standard deviations over the team's rows, less the constant ones.
 
     `points` is overwritten, since it may be the whole table.
     """
-    count, *totals = team.allsum(np.append(points.shape[1], points.sum(axis=1)))
+    count, *totals = comm.allreduce(np.append(points.shape[1], points.sum(axis=1)))
     points -= np.array(totals)[:, None] / count
-    drift, squares = team.allsum(np.stack([points.sum(axis=1), np.vecdot(points, points)]))
+    drift, squares = comm.allreduce(np.stack([points.sum(axis=1), np.vecdot(points, points)]))
     # What a constant leaves after centring is the rounding of its mean, the same in every row.
     if not (varies := squares > 2 * drift**2 / count).all():
         points = points[varies]
@@ -74,17 +76,19 @@ class PaperSmoother:
     model: Model  # for the standard error alone
     n_sums: ClassVar[int] = 2
 
-    def smooth(self, block: Block, bandwidth: float, team: Team, is_shard: bool) -> Smoothed:
+    def smooth(
+        self, block: Block, bandwidth: float, comm: Communicator, is_shard: bool
+    ) -> Smoothed:
         observed = block.observed
         if is_shard and not observed.any():
             raise InputError(
                 f"rows {block.row[0] + 1:,} to {block.row[-1] + 1:,} make a shard with no observed "
                 "response, which the paper's KDI cannot impute; drop --paper, or shuffle the rows"
             )
-        points = in_spreads(self.variables.values(block.x), team, bandwidth)
-        guesses, empty = self._regress(points, block.y, observed, ~observed, team)
-        kept = inside_fences(guesses, team)
-        total, count = team.allsum(np.array([guesses[kept].sum(), kept.sum()]))
+        points = in_spreads(self.variables.values(block.x), comm, bandwidth)
+        guesses, empty = self._regress(points, block.y, observed, ~observed, comm)
+        kept = inside_fences(guesses, comm)
+        total, count = comm.allreduce(np.array([guesses[kept].sum(), kept.sum()]))
         imputations = np.zeros(len(block))
         imputations[~observed] = np.where(kept, guesses, total / max(count, 1))
         sums = [block.y[observed].sum() + imputations.sum(), empty.sum()]
@@ -97,22 +101,22 @@ class PaperSmoother:
         return imputations
 
     def test_errors(self, block: Block, train: Mask, test: Mask, bandwidth: float) -> Floats:
-        points = in_spreads(self.variables.values(block.x), Team(), bandwidth)
-        errors = block.y[test] - self._regress(points, block.y, train, test, Team())[0]
-        return np.where(inside_fences(errors, Team()), errors, 0.0)
+        points = in_spreads(self.variables.values(block.x), Communicator(), bandwidth)
+        errors = block.y[test] - self._regress(points, block.y, train, test, Communicator())[0]
+        return np.where(inside_fences(errors, Communicator()), errors, 0.0)
 
     @staticmethod
     def _regress(
-        points: Floats, y: Floats, donors: Mask, queries: Mask, team: Team
+        points: Floats, y: Floats, donors: Mask, queries: Mask, comm: Communicator
     ) -> tuple[Floats, Mask]:
         given, asked = points.compress(donors, axis=1), points.compress(queries, axis=1)
-        total, weight = kernel_sums(given, y[donors], asked, paper.LEGENDRE, team)
+        total, weight = kernel_sums(given, y[donors], asked, paper.LEGENDRE, comm)
         empty = weight == 0
         return total / np.where(empty, np.inf, weight), empty
 
 
-def inside_fences(values: Floats, team: Team) -> Mask:
-    low, high = paper.fences(*quartiles(team, values))
+def inside_fences(values: Floats, comm: Communicator) -> Mask:
+    low, high = paper.fences(*quartiles(comm, values))
     return (values >= low) & (values <= high)
 
 
@@ -128,7 +132,9 @@ class ResidualSmoother:
     model: Model
     n_sums: ClassVar[int] = 10
 
-    def smooth(self, block: Block, bandwidth: float, team: Team, is_shard: bool) -> Smoothed:
+    def smooth(
+        self, block: Block, bandwidth: float, comm: Communicator, is_shard: bool
+    ) -> Smoothed:
         observed = block.observed
         fitted, weight = self.model.evaluate(block.x)
         y = block.y[observed] - self.model.offset
@@ -137,7 +143,7 @@ class ResidualSmoother:
             residual = y - fitted[observed]
             points = self.variables.values(block.x) / bandwidth
             donors = points.compress(observed, axis=1)
-            total, mass = kernel_sums(donors, residual, points, EPANECHNIKOV, team)
+            total, mass = kernel_sums(donors, residual, points, EPANECHNIKOV, comm)
             total[observed] -= residual  # leave each donor out of its own window
             mass[observed] -= 1.0
             fitted += total / (mass + _PRIOR_WEIGHT)

@@ -13,7 +13,7 @@ from mpi_impute.errors import EstimationError
 
 # The estimate's error is the product of those of β and γ, so this leaves it about 1e-12.
 _TOLERANCE = 1e-6
-_MOST_ROUNDS = 2_000
+_MAX_ROUNDS = 2_000
 _TRUSTED_SHARE = 0.15  # of what is negligible, by which a step on trust may move the total
 Multiply = Callable[[Floats], Floats]
 
@@ -58,7 +58,7 @@ def conjugate_gradients(
         left, is_enough = norms / np.sqrt(start), bool(norms.prod() < negligible)
         if is_trusted and abs(residuals[1] @ steps[0]) > _TRUSTED_SHARE * negligible:
             is_enough = False
-        if left.max() <= _TOLERANCE or is_enough or stalled or rounds == _MOST_ROUNDS:
+        if left.max() <= _TOLERANCE or is_enough or stalled or rounds == _MAX_ROUNDS:
             residual = float(left.max())
             converged = is_enough or residual <= 100 * _TOLERANCE
             last = steps - steps @ span.products.T @ span.directions

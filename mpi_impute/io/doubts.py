@@ -8,23 +8,26 @@ from mpi_impute.errors import Notice
 from mpi_impute.io.columns import Kind
 from mpi_impute.io.readers.values import missing_flag
 from mpi_impute.io.tidying import Doubt
-from mpi_impute.parallel.team import Team
+from mpi_impute.parallel.communicator import Communicator
 
-Doubts = dict[tuple[str, str], Doubt]  # by column and sort
+ReadProblems = dict[tuple[str, str], Doubt]  # by column and sort
 
 
 def word_doubts(
-    mine: Doubts, kinds: Mapping[str, Kind], where: Callable[[int], str], team: Team
+    mine: ReadProblems,
+    kinds: Mapping[str, Kind],
+    where: Callable[[int], str],
+    comm: Communicator,
 ) -> list[Notice]:
     """One warning for each column and sort, however the rows are spread. Collective."""
-    merged = team.merge(mine, _merged)
+    merged = comm.allreduce_by(mine, _merged)
     if not merged:
         return []
     # Only the rank that read a row is sure to be able to say where it is.
     found = {
         key: where(d.row) for key, d in merged.items() if key in mine and mine[key].row == d.row
     }
-    places = team.merge(found, lambda earlier, later: later | earlier)
+    places = comm.allreduce_by(found, lambda earlier, later: later | earlier)
     order = {name: place for place, name in enumerate(kinds)}
     return [
         _notice(name, sort, kinds[name], merged[name, sort], places[name, sort])
@@ -40,7 +43,7 @@ def scale_notice(name: str) -> Notice:
     return Notice("stray_words", message)
 
 
-def _merged(earlier: Doubts, later: Doubts) -> Doubts:
+def _merged(earlier: ReadProblems, later: ReadProblems) -> ReadProblems:
     return earlier | {key: doubt.joined(earlier.get(key)) for key, doubt in later.items()}
 
 

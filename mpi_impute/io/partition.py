@@ -9,13 +9,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from mpi_impute.errors import InputError, Notice
-from mpi_impute.io.catalog import open_files
 from mpi_impute.io.columns import Column, Kind, ReadOptions
+from mpi_impute.io.dataset import open_files
 from mpi_impute.io.readers.values import as_labels, join
 from mpi_impute.io.writers import check_output, write_partitions
 from mpi_impute.io.writers.partitions import Read, block_ranges, check_parts
+from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.parallel.shards import Shards, share_of
-from mpi_impute.parallel.team import Team
 
 ROWS_PER_PART = 1_000_000
 
@@ -31,50 +31,50 @@ class Partitioned:
 def partition(
     inputs: Sequence[str | os.PathLike[str]],
     out: Path,
-    team: Team,
+    comm: Communicator,
     options: ReadOptions,
     parts: int | None = None,
     overwrite: bool = False,
     columns: Sequence[str] | None = None,
 ) -> Partitioned:
     """Copy the table or its `columns`, in order, to `parts` files in `out`. Collective."""
-    team.decide(lambda: check_output(out, overwrite=overwrite, folder=True))
-    with open_files(inputs, team, options) as catalog:
-        team.decide(lambda: check_output(out, inputs=catalog.paths, overwrite=True, folder=True))
-        n_rows, chosen = catalog.n_rows, map(catalog.resolve, columns or catalog.kinds)
-        kinds = {name: catalog.kinds[name] for name in chosen}
-        categorical = {catalog.resolve(name) for name in options.categorical}
+    comm.on_root(lambda: check_output(out, overwrite=overwrite, folder=True))
+    with open_files(inputs, comm, options) as dataset:
+        comm.on_root(lambda: check_output(out, inputs=dataset.paths, overwrite=True, folder=True))
+        n_rows, chosen = dataset.n_rows, map(dataset.resolve, columns or dataset.kinds)
+        kinds = {name: dataset.kinds[name] for name in chosen}
+        categorical = {dataset.resolve(name) for name in options.categorical}
         if stray := sorted(categorical - kinds.keys()):
             raise InputError(f"--categorical names {stray[0]!r}, which is not among the --columns")
-        for name in map(catalog.resolve, options.numeric):
-            if name in categorical or catalog.kinds[name] is Kind.TEXT:
+        for name in map(dataset.resolve, options.numeric):
+            if name in categorical or dataset.kinds[name] is Kind.TEXT:
                 raise InputError(f"--numeric names {name!r}, which holds text or is --categorical")
         kinds |= dict.fromkeys(categorical, Kind.TEXT)
         parts = math.ceil(n_rows / ROWS_PER_PART) if parts is None else parts
         check_parts(parts, n_rows)
 
         def read(rows: range) -> dict[str, Column]:
-            block = catalog.read(list(kinds), rows.start, rows.stop)
+            block = dataset.read(list(kinds), rows.start, rows.stop)
             return block | {name: as_labels(block[name]) for name in categorical}
 
-        def write(writers: Team, source: Read) -> None:
+        def write(writers: Communicator, source: Read) -> None:
             write_partitions(
-                out, writers, n_rows, parts, kinds, source, overwrite, text_bytes=catalog.line_bytes
+                out, writers, n_rows, parts, kinds, source, overwrite, text_bytes=dataset.line_bytes
             )
 
-        if catalog.pinned is None:
-            mine = Shards(n_rows, parts).rows(share_of(parts, range(team.size), team.rank))
-            catalog.focus(mine, keep=False)
-            write(team, read)
+        if dataset.pinned is None:
+            mine = Shards(n_rows, parts).rows(share_of(parts, range(comm.size), comm.rank))
+            dataset.focus(mine, keep=False)
+            write(comm, read)
         else:
             # Only its own rank can read a file, so the rows travel to the root, which writes.
-            runs = block_ranges(catalog.pinned[team.rank], len(kinds), catalog.line_bytes)
-            arriving = team.relay(map(read, runs))
-            if team.is_root:
-                write(Team(), _in_order(arriving))
+            runs = block_ranges(dataset.pinned[comm.rank], len(kinds), dataset.line_bytes)
+            arriving = comm.relay(map(read, runs))
+            if comm.is_root:
+                write(Communicator(), _in_order(arriving))
             for _ in arriving:
                 pass
-        return Partitioned(n_rows, len(kinds), parts, catalog.notices)
+        return Partitioned(n_rows, len(kinds), parts, dataset.notices)
 
 
 def _in_order(blocks: Iterator[Mapping[str, Column]]) -> Read:

@@ -16,7 +16,7 @@ from mpi_impute.io.readers.formats import Format, detect
 from mpi_impute.io.readers.parts import Part
 from mpi_impute.io.readers.sources import OpenSources
 from mpi_impute.io.readers.string_columns import with_figures
-from mpi_impute.parallel.team import Team
+from mpi_impute.parallel.communicator import Communicator
 
 SPLIT_BYTES = 4 << 20  # a smaller file is left to one rank
 
@@ -24,15 +24,15 @@ Stretches = list[tuple[InputFile, range]]
 
 
 def describe_shared(
-    texts: list[str], readers: range, sources: OpenSources, options: ReadOptions, team: Team
+    texts: list[str], readers: range, sources: OpenSources, options: ReadOptions, comm: Communicator
 ) -> tuple[list[Part], list[Notice]]:
     """This rank's parts of files that all the ranks can see. Collective.
 
     The readers divide the files' bytes evenly, so each mostly meets the rows that it will keep.
     """
-    files, sizes, notices = team.decide(_sized, texts)
+    files, sizes, notices = comm.on_root(_sized, texts)
     edges = list(accumulate(sizes, initial=0))
-    place = readers.index(team.rank) if team.rank in readers else -1
+    place = readers.index(comm.rank) if comm.rank in readers else -1
     cuts = [edges[-1] * edge // len(readers) for edge in range(len(readers) + 1)]
     low, high = (cuts[place], cuts[place + 1]) if place >= 0 else (0, 0)
     mine, stretches, is_any_split = [], Stretches(), False
@@ -45,9 +45,9 @@ def describe_shared(
                 stretches.append((file, stretch))
     work = sum(file.path.stat().st_size for file in mine) if not stretches else high - low
     with progress.task("reading", work) as advance:
-        report = _polling(advance, team)
+        report = _polling(advance, comm)
         scans = (
-            _scan_stretches(stretches, mine, sources, options, report, team) if is_any_split else {}
+            _scan_stretches(stretches, mine, sources, options, report, comm) if is_any_split else {}
         )
         return [
             _describe(file, scans.get(file.name), sources, options, report) for file in mine
@@ -55,24 +55,24 @@ def describe_shared(
 
 
 def describe_own(
-    texts: list[str], readers: range, sources: OpenSources, options: ReadOptions, team: Team
+    texts: list[str], readers: range, sources: OpenSources, options: ReadOptions, comm: Communicator
 ) -> tuple[list[Part], list[Notice]]:
     """The parts of the files whose names hold this rank's number. Collective."""
     if shared := [text for text in texts if paths.RANK not in text]:
         raise InputError(f"{shared[0]} has no {paths.RANK} in it; give all inputs one, or none")
-    if (beyond := paths.first_existing(paths.for_rank(texts, team.size))) is not None:
+    if (beyond := paths.first_existing(paths.for_rank(texts, comm.size))) is not None:
         raise InputError(
-            f"{beyond} would be left out, since there is no rank {team.size}; "
+            f"{beyond} would be left out, since there is no rank {comm.size}; "
             f"start more ranks, or name the files with * in place of {paths.RANK}"
         )
-    own = paths.for_rank(texts, team.rank)
-    if team.rank not in readers and (unread := paths.first_existing(own)) is not None:
+    own = paths.for_rank(texts, comm.rank)
+    if comm.rank not in readers and (unread := paths.first_existing(own)) is not None:
         raise InputError(f"{unread} would be left out: with --dedicated-root rank 0 reads no data")
-    files, sizes, notices = _sized(own) if team.rank in readers else ([], [], [])
-    identities = team.allgather([paths.identity(file) for file in files])
+    files, sizes, notices = _sized(own) if comm.rank in readers else ([], [], [])
+    identities = comm.allgather([paths.identity(file) for file in files])
     paths.refuse_repeats(chain.from_iterable(identities))
     with progress.task("reading", sum(sizes)) as advance:
-        report = _polling(advance, team)
+        report = _polling(advance, comm)
         return [_describe(file, None, sources, options, report) for file in files], notices
 
 
@@ -81,10 +81,10 @@ def _sized(texts: list[str]) -> tuple[list[InputFile], list[int], list[Notice]]:
     return files, [max(1, file.path.stat().st_size) for file in files], notices
 
 
-def _polling(advance: progress.Advance, team: Team) -> progress.Advance:
+def _polling(advance: progress.Advance, comm: Communicator) -> progress.Advance:
     def report(n_bytes: float) -> None:
         advance(n_bytes)
-        team.poll()
+        comm.poll()
 
     return report
 
@@ -104,7 +104,7 @@ def _scan_stretches(
     sources: OpenSources,
     options: ReadOptions,
     report: progress.Advance,
-    team: Team,
+    comm: Communicator,
 ) -> dict[str, Any]:
     """The scans of those of `mine` that are CSV files and that several ranks have shared."""
     shares = {}
@@ -114,7 +114,7 @@ def _scan_stretches(
 
             share = scan_stretch(file.path, file.name, options, stretch, sources.spool, report)
             shares[file.name] = share
-    shares = team.merge(shares, _joined)
+    shares = comm.allreduce_by(shares, _joined)
     scans = {}
     for file in mine:
         if (share := shares.get(file.name)) is not None:

@@ -16,7 +16,7 @@ from mpi_impute.io.readers import names, values
 if TYPE_CHECKING:
     from mpi_impute.io.readers.figures.notation import Decoded
 
-MOST_LEVELS = 65_536  # a column with more is an identifier or free text, whose levels are not kept
+MAX_LEVELS = 65_536  # a column with more is an identifier or free text, whose levels are not kept
 # Western languages do not run accented letters together; other scripts, misread, are all such.
 _OTHER_SCRIPT = re.compile(r"[^\x00-\x7f]{3}|^[^\x00-\x7f]{2}$")
 
@@ -49,7 +49,7 @@ class Vocabulary:
 
     @property
     def is_full(self) -> bool:
-        return len(self.levels) > MOST_LEVELS
+        return len(self.levels) > MAX_LEVELS
 
     def labels(self, codes: Ints) -> Labels:
         return Labels(codes.astype(np.int32, copy=False), self.levels, self._memo)
@@ -59,7 +59,7 @@ class Vocabulary:
             stored = values.in_use(stored)
             levels = map(self._tidy, stored.levels) if self._respell else stored.levels
             return values.tidy_labels(Labels(stored.codes, list(levels)), self._absent)
-        if len(stored.levels) > MOST_LEVELS:
+        if len(stored.levels) > MAX_LEVELS:
             stored = values.in_use(stored)
         if stored.levels is not self._stored and stored.levels != self._stored:
             self._places = self._look_up(stored.levels)
@@ -122,7 +122,7 @@ class Tidier:
     def _decode(self, run: Labels, notation: Notation, start: int) -> Floats:
         from mpi_impute.io.readers.figures import notation as figures
 
-        if len(run.levels) > MOST_LEVELS:
+        if len(run.levels) > MAX_LEVELS:
             run = values.in_use(run)
         last = self._last
         if last and last[1] == notation and (last[0] is run.levels or last[0] == run.levels):

@@ -8,7 +8,7 @@ from operator import add
 
 import numpy as np
 
-from mpi_impute.parallel.team import Team
+from mpi_impute.parallel.communicator import Communicator
 
 _SMALL_SUMS = 20
 _RING_VALUES = 1 << 19
@@ -21,23 +21,23 @@ class SelfCheck:
     ring_bytes_per_second: float
 
 
-def check_collectives(team: Team) -> SelfCheck:
+def check_collectives(comm: Communicator) -> SelfCheck:
     """Collective."""
-    rank, size, ranks = team.rank, team.size, list(range(team.size))
+    rank, size, ranks = comm.rank, comm.size, list(range(comm.size))
     sums, seconds = [], []
     for _ in range(_SMALL_SUMS):
         started = time.perf_counter()
-        sums.append(team.allsum(np.array([rank + 1.0]))[0])
+        sums.append(comm.allreduce(np.array([rank + 1.0]))[0])
         seconds.append(time.perf_counter() - started)
     block = np.arange(_RING_VALUES, dtype=np.float64)
     leaving, started = block + rank, time.perf_counter()
-    arrived = team.pass_on(leaving)
+    arrived = comm.ring_shift(leaving)
     rate = block.nbytes / (time.perf_counter() - started)
     is_right = {
         "sum": set(sums) == {size * (size + 1) / 2},
         "ring": np.array_equal(arrived, block + (rank - 1) % size),
-        "merge": team.merge([rank], add) == ranks,
-        "alltoall": team.alltoall([(rank, r) for r in ranks]) == [(r, rank) for r in ranks],
+        "merge": comm.allreduce_by([rank], add) == ranks,
+        "alltoall": comm.alltoall([(rank, r) for r in ranks]) == [(r, rank) for r in ranks],
     }
-    wrong = team.merge({name for name, right in is_right.items() if not right}, set.union)
+    wrong = comm.allreduce_by({name for name, right in is_right.items() if not right}, set.union)
     return SelfCheck(sorted(wrong), float(np.median(seconds)), rate)

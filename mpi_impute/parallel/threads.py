@@ -21,7 +21,7 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 R = TypeVar("R")
 
-_MOST_BY_DEFAULT = 16  # each thread holds a block or two, and one reader cannot feed more
+_MAX_BY_DEFAULT = 16  # each thread holds a block or two, and one reader cannot feed more
 _CGROUP = Path("/sys/fs/cgroup")
 _pool: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("pool", default=None)
 _BLAS_VARIABLES = (
@@ -49,7 +49,7 @@ def allowed_cores() -> int:
 
 def default_threads(launched: bool) -> int:
     """One thread a rank under a launcher; else the cores that this process may use."""
-    return 1 if launched else min(allowed_cores(), _MOST_BY_DEFAULT)
+    return 1 if launched else min(allowed_cores(), _MAX_BY_DEFAULT)
 
 
 def limit_libraries(threads: int) -> None:

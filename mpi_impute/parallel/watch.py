@@ -10,23 +10,23 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.parallel.processes import wait_for_end
-from mpi_impute.parallel.team import Team
 
 _GRACE_SECONDS = 2.0  # for a launcher, or the dying rank itself, to end the job first
 
 
 @contextmanager
-def watching_neighbour(comm: Any, on_death: Callable[[int], object]) -> Iterator[None]:
+def watching_neighbour(mpi_comm: Any, on_death: Callable[[int], object]) -> Iterator[None]:
     """Call `on_death(rank)`, on another thread, if the next rank on this host dies. Collective.
 
     srun lets a step go on when a task is killed, unless it is given --kill-on-bad-exit.
     """
-    team = Team(comm)
-    processes = team.allgather((_process_table(), os.getpid()))
-    team.close()
-    later = [*range(team.rank + 1, team.size), *range(team.rank)]
-    neighbour = next((r for r in later if processes[r][0] == processes[team.rank][0]), None)
+    comm = Communicator(mpi_comm)
+    processes = comm.allgather((_process_table(), os.getpid()))
+    comm.close()
+    later = [*range(comm.rank + 1, comm.size), *range(comm.rank)]
+    neighbour = next((r for r in later if processes[r][0] == processes[comm.rank][0]), None)
     finished = threading.Event()
 
     def watch(rank: int) -> None:

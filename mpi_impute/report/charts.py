@@ -14,7 +14,7 @@ from mpi_impute.report.markup import Content, Markup, tag
 from mpi_impute.results.records import Chances, Interval
 from mpi_impute.results.summary import percent
 
-_MOST_TICKS = 6
+_MAX_TICKS = 6
 _AXIS_CHARACTERS = 36  # what fits across a phone
 
 
@@ -57,7 +57,7 @@ class Scale:
         return f"{100 * (value - self.low) / (self.high - self.low):.2f}%"
 
     def ticks(self) -> list[tuple[float, str]]:
-        step = round_number((self.high - self.low) / _MOST_TICKS)
+        step = round_number((self.high - self.low) / _MAX_TICKS)
         values = [k * step for k in range(ceil(self.low / step), floor(self.high / step) + 1)]
         places = max(0, -floor(log10(step)))
         is_plain = places < 7 and max(-self.low, self.high) < 1e7

@@ -15,7 +15,7 @@ from mpi_impute.results.summary import (
     percent,
 )
 
-_MOST_GROUPS = 200
+_MAX_GROUPS = 200
 
 
 def title(result: Answer) -> tuple[str, str]:
@@ -95,7 +95,7 @@ def further(result: Answer) -> Content:
 
 
 def _chart(result: Answer, listing: Listing) -> Content:
-    lines, rest = listing.lines[:_MOST_GROUPS], len(listing.lines) - _MOST_GROUPS
+    lines, rest = listing.lines[:_MAX_GROUPS], len(listing.lines) - _MAX_GROUPS
     is_compared = listing.estimand == "share" and not result.is_complete
 
     def row(line: Line, shown: Format) -> Row:
@@ -128,7 +128,7 @@ def subgroups(result: Answer) -> Content:
     if result.groups is None or result.shares is not None:
         return None
     by_size = sorted(result.groups, key=lambda group: -group.n_rows)
-    largest = {id(group) for group in by_size[:_MOST_GROUPS]}
+    largest = {id(group) for group in by_size[:_MAX_GROUPS]}
     groups = [group for group in result.groups if id(group) in largest]
     shown, is_complete = number_format(groups), result.is_complete
 

@@ -10,7 +10,7 @@ from mpi_impute.results.listing import Entry, Listing, listings
 from mpi_impute.results.records import Answer, Group
 
 Format = Callable[[float | None], str]
-_MOST_LINES = 50
+_MAX_LINES = 50
 _NAME_WIDTH = 18
 _JOINERS = "\u200c\u200d"  # invisible, but part of the spelling in several scripts
 
@@ -173,7 +173,7 @@ def facts(result: Answer) -> list[tuple[str, str]]:
 
 def table_of(listing: Listing, level: float) -> tuple[list[list[str]], str | None]:
     """A header and the first lines as cells, and what to say of any others."""
-    lines, rest = listing.lines[:_MOST_LINES], len(listing.lines) - _MOST_LINES
+    lines, rest = listing.lines[:_MAX_LINES], len(listing.lines) - _MAX_LINES
     shown = number_format(line.entry for line in lines)
     widest = max((len(shown(line.entry.ci[1])) for line in lines if line.entry.ci), default=0)
     rows = [[listing.heading, "estimate", "std. error", f"{100 * level:g}% interval"]]

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from mpi_impute.io.writers import write_table
-from mpi_impute.parallel.team import Team
+from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.study import simulations, timed
 from mpi_impute.study.checkpoints import Checkpoints
 from mpi_impute.study.movielens import experiments as movielens
@@ -48,7 +48,7 @@ class Job:
     out: Path
     settings: Settings
     replicates: int
-    team: Team
+    comm: Communicator
     threads: int
 
     def simulate(self, name: str) -> Iterator[Path]:
@@ -56,24 +56,24 @@ class Job:
         return self._run(list(SIMULATED.values()) if name == "all" else [SIMULATED[name]])
 
     def movielens(self, folder: Path) -> Iterator[Path]:
-        users = self.team.decide(read_users, folder)
+        users = self.comm.on_root(read_users, folder)
         study = Study(movielens.experiments(users.sample), partial(movielens_report, users))
         yield from replace(self, settings=replace(self.settings, data=users.fingerprint))._run(
             [study]
         )
-        if self.team.is_root:
+        if self.comm.is_root:
             table = {"userId": users.ids, **users.covariates, "rating": users.rating}
             write_table(path := self.out / "movielens_users.h5", [table], len(users.ids))
             yield path
 
     def _run(self, studies: list[Study]) -> Iterator[Path]:
         checkpoints = Checkpoints(self.out / "checkpoints", self.settings)
-        if self.team.is_root:
+        if self.comm.is_root:
             for study in studies:  # a checkpoint that is to be refused is refused before any work
                 load_finished(study.experiments, self.replicates, checkpoints)
         for study in studies:
             results = run_experiments(
-                study.experiments, self.replicates, checkpoints, self.team, self.threads
+                study.experiments, self.replicates, checkpoints, self.comm, self.threads
             )
-            if self.team.is_root:
+            if self.comm.is_root:
                 yield from study.report(results, self.settings).write(self.out)

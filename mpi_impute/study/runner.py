@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from mpi_impute import progress
-from mpi_impute.parallel.team import Team
+from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.parallel.threads import ordered_map, using_threads
 from mpi_impute.study.checkpoints import Checkpoints
 from mpi_impute.study.settings import Experiment, Outcome, Results
@@ -17,23 +17,23 @@ def run_experiments(
     experiments: Sequence[Experiment],
     replicates: int,
     checkpoints: Checkpoints,
-    team: Team,
+    comm: Communicator,
     threads: int = 1,
 ) -> Results:
     """Collective. The root gets every replicate, whether it was run now or in an earlier job."""
     units = _units(experiments, replicates)
-    done = load_finished(experiments, replicates, checkpoints) if team.is_root else {}
-    mine = team.bcast([unit for unit in units if unit not in done])[team.rank :: team.size]
+    done = load_finished(experiments, replicates, checkpoints) if comm.is_root else {}
+    mine = comm.bcast([unit for unit in units if unit not in done])[comm.rank :: comm.size]
 
     fresh: dict[Unit, list[Outcome]] = {}
     for experiment in experiments:
         own = [replicate for name, replicate in mine if name == experiment.name]
         with using_threads(1 if experiment.is_timed else threads):
-            fresh |= _run(experiment, own, checkpoints, team)
-    for theirs in team.gather(fresh):
+            fresh |= _run(experiment, own, checkpoints, comm)
+    for theirs in comm.gather(fresh):
         done |= theirs
     results = Results()
-    for name, replicate in units if team.is_root else ():
+    for name, replicate in units if comm.is_root else ():
         results.setdefault(name, []).append(done[name, replicate])
     return results
 
@@ -50,7 +50,7 @@ def _units(experiments: Sequence[Experiment], replicates: int) -> list[Unit]:
 
 
 def _run(
-    experiment: Experiment, replicates: list[int], checkpoints: Checkpoints, team: Team
+    experiment: Experiment, replicates: list[int], checkpoints: Checkpoints, comm: Communicator
 ) -> dict[Unit, list[Outcome]]:
     def run_and_save(replicate: int) -> list[Outcome]:
         settings = checkpoints.settings
@@ -64,6 +64,6 @@ def _run(
             replicates, ordered_map(run_and_save, replicates), strict=True
         ):
             finished[experiment.name, replicate] = records
-            team.poll()
+            comm.poll()
             advance(1)
     return finished

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
-MOST_REPLICATES = 100_000
+MAX_REPLICATES = 100_000
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,7 +29,7 @@ class Settings:
 
     def seed_of(self, replicate: int) -> int:
         """The `--seed` with which `simulate` and `estimate` repeat this replicate."""
-        return self.seed * MOST_REPLICATES + replicate
+        return self.seed * MAX_REPLICATES + replicate
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,7 +54,7 @@ class Experiment:
 
     name: str
     run: Callable[[Settings, int], list[Outcome]]  # given the replicate's seed
-    most_replicates: int = MOST_REPLICATES
+    most_replicates: int = MAX_REPLICATES
     is_timed: bool = False  # if so, it never shares its process with another thread's work
 
 

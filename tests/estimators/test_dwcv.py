@@ -9,9 +9,9 @@ from numpy.polynomial.legendre import legval
 from scipy.optimize import minimize
 
 import mpi_impute
-from mpi_impute.data.hashing import uniform
 from mpi_impute.errors import InputError
 from mpi_impute.estimators.dwcv import first_good_enough, moment_weights
+from mpi_impute.table.hashing import uniform
 from support import estimate_json, simulated, write_xy
 
 CANDIDATES = [0.1, 0.5, 0.9, 1.3, 1.7, 2.1]

@@ -10,15 +10,17 @@ from numpy.testing import assert_allclose
 from awkward import awkward
 from families import family
 from mpi_impute import estimate
-from mpi_impute.data.blocks import Block, Rows
-from mpi_impute.estimators import sieve, wide
-from mpi_impute.estimators.rank_part import by_matrix, by_passes
+from mpi_impute.basis.atoms import Atom, box, level, singly
+from mpi_impute.basis.basis import Basis
+from mpi_impute.basis.features import Features
+from mpi_impute.estimators import sdi as sieve
+from mpi_impute.estimators.sdi import by_matrix, by_passes
 from mpi_impute.estimators.solvers import conjugate_gradients
-from mpi_impute.learner import choosing, halves
-from mpi_impute.model.atoms import Atom, box, level, singly
-from mpi_impute.model.basis import Basis
-from mpi_impute.model.features import Features
-from mpi_impute.parallel.team import Team
+from mpi_impute.nuisance import cross_fitting as halves
+from mpi_impute.nuisance import fit as choosing
+from mpi_impute.nuisance import wide_ridge as wide
+from mpi_impute.parallel.communicator import Communicator
+from mpi_impute.table.blocks import Block, Rows
 
 ROWS = 3_000
 
@@ -53,7 +55,7 @@ def test_levels_as_codes_add_up_as_their_columns_do(coded, functions):
 def test_passes_give_the_totals_and_products_of_the_matrix(coded):
     basis, block = coded
     blocks = [block.take(block.observed), block.take(~block.observed), *block.split(1_100)]
-    rows = Rows(Team(), 2 * ROWS, lambda: blocks, block.take(slice(0)))
+    rows = Rows(Communicator(), 2 * ROWS, lambda: blocks, block.take(slice(0)))
     vectors = np.random.default_rng(1).normal(size=(2, len(basis)))
     ours, by_pass = by_passes(basis, rows, 0.3, vectors)
     theirs, by_gram = by_matrix(basis, rows, 0.3)

@@ -93,8 +93,8 @@ def read_damaged(files, seed):
     sound, group = files[seed % len(files)]
     damage(path := shutil.copy(sound, sound.with_name("damaged")), seed)
     try:
-        with opened(f"{path}:{group}" if group else path) as catalog:
-            return {len(values) for values in contents(catalog).values()} <= {catalog.n_rows}
+        with opened(f"{path}:{group}" if group else path) as dataset:
+            return {len(values) for values in contents(dataset).values()} <= {dataset.n_rows}
     except InputError as error:
         return "\n" not in str(error) and "damaged" in str(error)  # which is the file's name
 

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 from mpi_impute import InputError
-from mpi_impute.io.catalog import open_arrays, open_files
 from mpi_impute.io.columns import Labels, ReadOptions
-from mpi_impute.parallel.team import Team
+from mpi_impute.io.dataset import open_arrays, open_files
+from mpi_impute.parallel.communicator import Communicator
 
 N = 60
 EPOCH = datetime.date(1970, 1, 1)
@@ -56,28 +56,28 @@ def plain(column):
     return [None if value != value else value for value in column.tolist()]
 
 
-def contents(catalog, columns=None, step=23):
+def contents(dataset, columns=None, step=23):
     """The columns as lists with None for missing, read in runs that straddle files and chunks."""
-    table = {name: [] for name in columns or catalog.kinds}
-    for start in range(0, catalog.n_rows, step):
-        run = catalog.read(list(table), start, min(start + step, catalog.n_rows))
+    table = {name: [] for name in columns or dataset.kinds}
+    for start in range(0, dataset.n_rows, step):
+        run = dataset.read(list(table), start, min(start + step, dataset.n_rows))
         for name, values in table.items():
             values += plain(run[name])
     return table
 
 
 def opened(*inputs, **options):
-    return open_files(inputs, Team(), ReadOptions(**options))
+    return open_files(inputs, Communicator(), ReadOptions(**options))
 
 
 def read(*inputs, columns=None, step=23, **options):
-    with opened(*inputs, **options) as catalog:
-        return contents(catalog, columns, step)
+    with opened(*inputs, **options) as dataset:
+        return contents(dataset, columns, step)
 
 
 def read_arrays(X, extras=None, **options):
-    with open_arrays(X, extras or {}, Team(), ReadOptions(**options)) as catalog:
-        return contents(catalog)
+    with open_arrays(X, extras or {}, Communicator(), ReadOptions(**options)) as dataset:
+        return contents(dataset)
 
 
 def refusal(*inputs, **options):

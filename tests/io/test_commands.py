@@ -11,7 +11,7 @@ from io_texts import inserted
 import mpi_impute
 from mpi_impute import InputError
 from mpi_impute.cli.main import build_parser
-from mpi_impute.parallel.team import Team
+from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.simulation import DESIGNS
 from support import DATA, command, python, write_columns
 
@@ -20,7 +20,7 @@ def run_here(*words):
     """A command without the cost of a new process."""
     words = [str(word) for word in words]
     arguments = build_parser(words).parse_args(words)
-    arguments.run(arguments, Team())
+    arguments.run(arguments, Communicator())
 
 
 def succeed(*words, **options):
@@ -30,8 +30,8 @@ def succeed(*words, **options):
 
 
 def matrix_of(given):
-    with opened(given) as catalog:
-        columns = catalog.read(list(catalog.kinds), 0, catalog.n_rows)
+    with opened(given) as dataset:
+        columns = dataset.read(list(dataset.kinds), 0, dataset.n_rows)
     return list(columns), np.array(list(columns.values()))
 
 

@@ -12,8 +12,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import mpi_impute
+from mpi_impute.imputation import prediction
 from mpi_impute.io.writers import partitions, write_table
-from mpi_impute.model import prediction
 from support import codes
 
 N = 60

@@ -12,7 +12,7 @@ from io_texts import FORMS, TEXT
 import mpi_impute
 from mpi_impute.io.columns import ReadOptions
 from mpi_impute.io.partition import partition
-from mpi_impute.parallel.team import Team
+from mpi_impute.parallel.communicator import Communicator
 from support import codes, python
 
 pytestmark = pytest.mark.filterwarnings(
@@ -67,7 +67,7 @@ def test_a_form_and_its_partitions_give_the_clean_estimate(files, form, tmp_path
     given, table = files[form]
     result = linear(given, table)
     assert (result.n_rows, result.n_observed, result.estimate) == (60, 45, expected(table))
-    partition([given], tmp_path, Team(), ReadOptions(), parts=2)
+    partition([given], tmp_path, Communicator(), ReadOptions(), parts=2)
     assert linear(tmp_path, table).estimate == result.estimate
 
 

@@ -15,7 +15,7 @@ from io_support import CLEAN, N, contents, opened, read, refusal, regression_mea
 import mpi_impute
 from mpi_impute.io.columns import ReadOptions
 from mpi_impute.io.partition import partition
-from mpi_impute.parallel.team import Team
+from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.simulation import DESIGNS
 
 OLD = FIXTURES / "version_1"
@@ -42,12 +42,12 @@ def layout(path):
 
 def test_partitions(tmp_path):
     table = {name.replace("income", "income/year"): values for name, values in CLEAN.items()}
-    with opened(OLD / "partitions") as catalog:
-        assert contents(catalog) == {"row_names": list(range(1, N + 1)), **table}
-        assert [kind.value for kind in catalog.kinds.values()] == [
+    with opened(OLD / "partitions") as dataset:
+        assert contents(dataset) == {"row_names": list(range(1, N + 1)), **table}
+        assert [kind.value for kind in dataset.kinds.values()] == [
             "row names", "number", "number", "text", "date", "number",
         ]  # fmt: skip
-    partition([OLD / "partitions"], tmp_path, Team(), ReadOptions(), parts=2)
+    partition([OLD / "partitions"], tmp_path, Communicator(), ReadOptions(), parts=2)
     for old in (OLD / "partitions").iterdir():
         assert layout(tmp_path / old.name) == layout(old)
 

@@ -77,9 +77,9 @@ def test_a_model_calendar_gives_the_dates_that_cftime_names(path, calendar):
     ],
 )
 def test_time_units(path, units, stored, days):
-    with opened(marked(path, [stored], units=units)) as catalog:
-        assert catalog.kinds["y"] is Kind.DATE
-        assert contents(catalog)["y"] == pytest.approx([days], abs=1e-9)
+    with opened(marked(path, [stored], units=units)) as dataset:
+        assert dataset.kinds["y"] is Kind.DATE
+        assert contents(dataset)["y"] == pytest.approx([days], abs=1e-9)
 
 
 def test_times_that_cannot_be_placed(path):
@@ -172,12 +172,12 @@ def test_a_pytables_table_with_times_and_a_nested_column(path):
     rows = [(21_600.27, 86_400, b"a", (1, 2), (0,)), (-21_600.27, -86_400, b"b", (3, 4), (0,))]
     with tables.open_file(path, "w") as file:
         file.create_table("/", "rows", columns, filters=tables.Filters(1)).append(rows)
-    with opened(f"{path}:/rows") as catalog:
-        assert contents(catalog, step=1) == {
+    with opened(f"{path}:/rows") as dataset:
+        assert contents(dataset, step=1) == {
             "at": pytest.approx([0.250003125, -0.250003125], abs=1e-10),
             "day": [1, -1], "name": ["a", "b"], "pair1": [1, 3], "pair2": [2, 4],
         }  # fmt: skip
-        assert "column 'z'" in catalog.notices[0].message
+        assert "column 'z'" in dataset.notices[0].message
 
 
 def test_quadruple_precision_and_integers_of_three_bytes(path):
@@ -191,8 +191,8 @@ def test_quadruple_precision_and_integers_of_three_bytes(path):
     with h5py.File(path, "w") as file:
         for name, (datatype, values) in stored.items():
             space = h5py.h5s.create_simple(np.shape(values))
-            dataset = h5py.h5d.create(file.id, name, datatype, space)
-            dataset.write(h5py.h5s.ALL, h5py.h5s.ALL, np.array(values))
+            stored = h5py.h5d.create(file.id, name, datatype, space)
+            stored.write(h5py.h5s.ALL, h5py.h5s.ALL, np.array(values))
     assert read(path, step=2) == {"x1": [0.1, 2, 3], "x2": [None, 5, 6], "y": [-7, 8, 9]}
 
 

@@ -8,7 +8,7 @@ import pytest
 
 import mpi_impute
 from mpi_impute import InputError
-from mpi_impute.model import prediction
+from mpi_impute.imputation import prediction
 from support import DATA, estimate_json, python, simulated, write_columns, write_xy
 
 X, Y, _, _ = simulated("nonlinear", 1_500, seed=3)
@@ -21,7 +21,7 @@ ON_RANKS = f"""
 import sys
 from mpi4py import MPI
 import mpi_impute
-from mpi_impute.model import prediction
+from mpi_impute.imputation import prediction
 
 prediction._RUN_ROWS = 200
 for place, options in enumerate({METHODS}):

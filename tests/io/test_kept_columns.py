@@ -22,20 +22,20 @@ def table(tmp_path):
 @pytest.mark.parametrize("memory", [0, 200, 10**6])
 def test_later_passes_do_not_touch_the_file(table, monkeypatch, memory):
     monkeypatch.setattr(spool, "MEMORY_BYTES", memory)
-    with opened(table) as catalog:
-        catalog.focus(range(N))
-        assert plain(catalog.read(["region"], 30, 35)["region"]) == CLEAN["region"][30:35]
-        assert contents(catalog) == CLEAN
+    with opened(table) as dataset:
+        dataset.focus(range(N))
+        assert plain(dataset.read(["region"], 30, 35)["region"]) == CLEAN["region"][30:35]
+        assert contents(dataset) == CLEAN
         monkeypatch.setattr(parquet.ParquetTable, "read", None)
-        assert contents(catalog, step=7) == contents(catalog, step=N) == CLEAN
+        assert contents(dataset, step=7) == contents(dataset, step=N) == CLEAN
 
 
 def test_with_no_room_for_a_spool_the_file_is_read_again(table, monkeypatch):
     monkeypatch.setattr(spool, "MEMORY_BYTES", 200)
     monkeypatch.setattr(spool.tempfile, "tempdir", str(table.parent / "absent"))
-    with opened(table) as catalog:
-        catalog.focus(range(N))
-        assert contents(catalog) == contents(catalog) == CLEAN
+    with opened(table) as dataset:
+        dataset.focus(range(N))
+        assert contents(dataset) == contents(dataset) == CLEAN
 
 
 def test_each_level_is_worked_on_once(table):
@@ -45,22 +45,22 @@ def test_each_level_is_worked_on_once(table):
         seen.append(level)
         return len(level)
 
-    with opened(table) as catalog:
+    with opened(table) as dataset:
         for row in range(N):
-            labels = catalog.read(["region"], row, row + 1)["region"]
+            labels = dataset.read(["region"], row, row + 1)["region"]
             if CLEAN["region"][row]:
                 assert labels.per_level(length)[labels.codes] == [len(CLEAN["region"][row])]
     assert sorted(seen) == ["São Paulo", "north", "south"]
 
 
 def test_the_levels_of_an_identifier_are_not_hoarded(tmp_path, monkeypatch):
-    monkeypatch.setattr(tidying, "MOST_LEVELS", 30)
+    monkeypatch.setattr(tidying, "MAX_LEVELS", 30)
     ids = [f"id {row}" for row in range(200)]
     pd.DataFrame({"id": ids}).to_parquet(tmp_path / "t.parquet")
-    with opened(tmp_path / "t.parquet") as catalog:
-        catalog.focus(range(200))
-        assert contents(catalog) == contents(catalog, step=9) == {"id": ids}
-        assert list(catalog.read(["id"], 198, 200)["id"].levels) == ids[198:]
+    with opened(tmp_path / "t.parquet") as dataset:
+        dataset.focus(range(200))
+        assert contents(dataset) == contents(dataset, step=9) == {"id": ids}
+        assert list(dataset.read(["id"], 198, 200)["id"].levels) == ids[198:]
 
 
 @settings(derandomize=True, max_examples=200, database=None, deadline=None)

@@ -28,12 +28,12 @@ def mangled(seed):
 def outcome(path):
     """The table, or None for a refusal of one line."""
     try:
-        with opened(path) as catalog:
-            usable = [name for name in catalog.kinds if name not in catalog.faults]
-            catalog.tolerate(usable)
-            catalog.where(catalog.n_rows - 1)
-            table = contents(catalog, usable, step=1000)
-            assert all(len(column) == catalog.n_rows for column in table.values())
+        with opened(path) as dataset:
+            usable = [name for name in dataset.kinds if name not in dataset.faults]
+            dataset.tolerate(usable)
+            dataset.where(dataset.n_rows - 1)
+            table = contents(dataset, usable, step=1000)
+            assert all(len(column) == dataset.n_rows for column in table.values())
             return table
     except InputError as error:
         assert "\n" not in str(error)

@@ -24,19 +24,19 @@ def path(request, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("form", FORMS)
 def test_a_form_gives_the_clean_table(path, form):
-    with opened(saved(path, FORMS[form])) as catalog:
-        assert list(contents(catalog).items()) == list(CLEAN.items())
-        assert [kind.value for kind in catalog.kinds.values()] == [
+    with opened(saved(path, FORMS[form])) as dataset:
+        assert list(contents(dataset).items()) == list(CLEAN.items())
+        assert [kind.value for kind in dataset.kinds.values()] == [
             "number", "number", "text", "date", "number",
         ]  # fmt: skip
 
 
 @pytest.mark.parametrize("form", ["clean", "utf-16", "gzip", "thousands points", "bare delimiters"])
 def test_rows_that_were_not_spooled_are_parsed_when_asked_for(path, form):
-    with opened(saved(path, FORMS[form])) as catalog:
-        catalog.focus(range(0))
-        catalog.read(["y"], N - 5, N)
-        assert contents(catalog) == CLEAN
+    with opened(saved(path, FORMS[form])) as dataset:
+        dataset.focus(range(0))
+        dataset.read(["y"], N - 5, N)
+        assert contents(dataset) == CLEAN
 
 
 @pytest.mark.parametrize(
@@ -48,16 +48,16 @@ def test_rows_that_were_not_spooled_are_parsed_when_asked_for(path, form):
      ("aligned", [])],
 )  # fmt: skip
 def test_a_guess_is_announced(path, form, codes):
-    with opened(saved(path, FORMS[form])) as catalog:
-        assert [notice.code for notice in catalog.notices] == codes
+    with opened(saved(path, FORMS[form])) as dataset:
+        assert [notice.code for notice in dataset.notices] == codes
 
 
 @pytest.mark.parametrize("header", ["," + HEADER, '"",' + HEADER, HEADER, "Unnamed: 0," + HEADER])
 def test_row_names_are_set_apart(path, header):
     saved(path, header + "".join(f'"{row}",{line}' for row, line in enumerate(LINES)))
-    with opened(path) as catalog:
-        assert catalog.kinds["row_names"] is Kind.ROW_NAMES
-        assert contents(catalog) == {"row_names": list(range(N)), **CLEAN}
+    with opened(path) as dataset:
+        assert dataset.kinds["row_names"] is Kind.ROW_NAMES
+        assert contents(dataset) == {"row_names": list(range(N)), **CLEAN}
 
 
 def test_what_pandas_writes(path):
@@ -125,8 +125,8 @@ def test_quotes_hold_line_ends_and_inch_marks_open_nothing(path):
 
 
 def warnings_of(path):
-    with opened(path) as catalog:
-        return {notice.code: notice.message for notice in catalog.notices}
+    with opened(path) as dataset:
+        return {notice.code: notice.message for notice in dataset.notices}
 
 
 @pytest.mark.parametrize("notes", [('"call', '"call'), ('"call', '5"'), ('"call', "web")])
@@ -207,8 +207,8 @@ def test_a_long_value_leaves_the_limit_of_the_csv_module_alone(tmp_path):
 
 def test_fields_can_be_had_as_they_are_written(path):
     saved(path, "x,y\n" + "007,1.50\n,,\nrefused,NA\n" * 40)
-    with opened(path) as catalog:
-        fields = {name: array.to_pylist() for name, array in catalog.verbatim(1, 79).items()}
+    with opened(path) as dataset:
+        fields = {name: array.to_pylist() for name, array in dataset.verbatim(1, 79).items()}
     assert fields == {"x": ["refused", "007"] * 39, "y": ["NA", "1.50"] * 39}
 
 

@@ -63,8 +63,8 @@ def test_a_glob_that_the_shell_has_expanded(tmp_path):
     ],
 )
 def test_the_kind_of_a_key_suits_all_its_values(tmp_path, values, kind, expected):
-    with opened(lay_out(tmp_path, {f"k={value}/0.parquet": 1 for value in values})) as catalog:
-        assert (catalog.kinds["k"], contents(catalog)["k"]) == (kind, expected)
+    with opened(lay_out(tmp_path, {f"k={value}/0.parquet": 1 for value in values})) as dataset:
+        assert (dataset.kinds["k"], contents(dataset)["k"]) == (kind, expected)
 
 
 @pytest.mark.parametrize("pattern", ["", "*", "**/*.parquet"])

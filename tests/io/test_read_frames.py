@@ -25,10 +25,10 @@ from io_support import (
 )
 
 from mpi_impute import InputError
-from mpi_impute.io.catalog import open_arrays
 from mpi_impute.io.columns import Kind, ReadOptions
+from mpi_impute.io.dataset import open_arrays
 from mpi_impute.io.readers import parquet
-from mpi_impute.parallel.team import Team
+from mpi_impute.parallel.communicator import Communicator
 
 DATES = [day and EPOCH + datetime.timedelta(day) for day in CLEAN["seen"]]
 LISTS = CLEAN | {"seen": DATES}
@@ -81,29 +81,31 @@ def test_arrays_are_numbered_and_extras_follow():
 def test_float64_is_neither_copied_nor_changed():
     X, y = np.ones((5, 2)), np.array([1, -9, 3, 4, 5.0])
     options = ReadOptions(missing={"y": ("-9",)})
-    run = open_arrays(X, {"y": y}, Team(), options).read(["x2", "y"], 1, 3)
+    run = open_arrays(X, {"y": y}, Communicator(), options).read(["x2", "y"], 1, 3)
     assert np.shares_memory(run["x2"], X)
     assert plain(run["y"]) == [None, 3]
     assert y[1] == -9
 
 
 def test_an_extra_does_not_hide_a_column_of_its_name():
-    catalog = open_arrays({"y": [1]}, {"y": [2]}, Team(), ReadOptions())
-    assert contents(catalog) == {"y": [1], catalog.extras["y"]: [2]}
+    dataset = open_arrays({"y": [1]}, {"y": [2]}, Communicator(), ReadOptions())
+    assert contents(dataset) == {"y": [1], dataset.extras["y"]: [2]}
 
 
 def test_a_repeated_name_is_numbered_and_cannot_be_asked_for():
     frame = pd.DataFrame([[1, 2, 3]], columns=["a", "a_1", "a"])
-    catalog = open_arrays(frame, {}, Team(), ReadOptions())
-    assert contents(catalog) == {"a_1_": [1], "a_1": [2], "a_2": [3]}
+    dataset = open_arrays(frame, {}, Communicator(), ReadOptions())
+    assert contents(dataset) == {"a_1_": [1], "a_1": [2], "a_2": [3]}
     with pytest.raises(InputError, match="more than one column named 'a'"):
-        catalog.resolve("a")
+        dataset.resolve("a")
 
 
 def test_a_column_of_lists_is_left_out():
-    catalog = open_arrays(pd.DataFrame({"a": [1], "tags": [[1, 2]]}), {}, Team(), ReadOptions())
-    assert contents(catalog) == {"a": [1]}
-    assert "'tags' holds values of type list" in catalog.notices[0].message
+    dataset = open_arrays(
+        pd.DataFrame({"a": [1], "tags": [[1, 2]]}), {}, Communicator(), ReadOptions()
+    )
+    assert contents(dataset) == {"a": [1]}
+    assert "'tags' holds values of type list" in dataset.notices[0].message
 
 
 def test_digits_stored_as_text_stay_levels():
@@ -134,15 +136,15 @@ def test_parquet(tmp_path, form, monkeypatch):
     monkeypatch.setattr(parquet, "_BATCH_ROWS", 7)
     frame, path = FRAMES[form](), tmp_path / "table.parquet"
     (frame.write_parquet if "polars" in form else frame.to_parquet)(path, row_group_size=25)
-    with opened(path) as catalog:
-        assert plain(catalog.read(["y"], 52, 58)["y"]) == CLEAN["y"][52:58]
-        assert list(contents(catalog).items()) == list(CLEAN.items())
+    with opened(path) as dataset:
+        assert plain(dataset.read(["y"], 52, 58)["y"]) == CLEAN["y"][52:58]
+        assert list(contents(dataset).items()) == list(CLEAN.items())
 
 
 def test_the_nameless_index_of_a_parquet_file_is_set_apart(tmp_path):
     clean_frame().iloc[[3, 1, 2]].to_parquet(tmp_path / "t.parquet")
-    with opened(tmp_path / "t.parquet") as catalog:
-        assert catalog.kinds["__index_level_0__"] is Kind.ROW_NAMES
+    with opened(tmp_path / "t.parquet") as dataset:
+        assert dataset.kinds["__index_level_0__"] is Kind.ROW_NAMES
 
 
 def test_columns_in_the_names_of_folders(tmp_path):

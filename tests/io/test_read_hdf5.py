@@ -59,9 +59,9 @@ def test_a_matrix_with_y_and_delta(path, X, monkeypatch):
     delta = ~np.isnan(floats("y"))
     with opened(
         written(path, {"X": X, "y": np.nan_to_num(floats("y")), "delta": delta})
-    ) as catalog:
-        assert catalog.kinds["delta"] is Kind.MARKER
-        assert contents(catalog, AS_MATRIX) == AS_MATRIX
+    ) as dataset:
+        assert dataset.kinds["delta"] is Kind.MARKER
+        assert contents(dataset, AS_MATRIX) == AS_MATRIX
 
 
 def test_a_compound_dataset(path):
@@ -138,9 +138,10 @@ def test_filters_are_loaded_when_needed_and_heavy_libraries_never(path, monkeypa
     monkeypatch.delenv("HDF5_PLUGIN_PATH", raising=False)  # set by netCDF4, to its own filters
     written(path, {"y": np.arange(999.0)}, **hdf5plugin.Zstd())
     code = f"""
-from mpi_impute.io.catalog import ReadOptions, Team, open_arrays, open_files
-open_arrays([[1, "a"]], {{"y": [None]}}, Team(), ReadOptions()).read(["x1", "x2", "y"], 0, 1)
-print(open_files([{str(path)!r}], Team(), ReadOptions()).read(["y"], 0, 999)["y"].sum())
+from mpi_impute.io.dataset import ReadOptions, Communicator, open_arrays, open_files
+arrays = open_arrays([[1, "a"]], {{"y": [None]}}, Communicator(), ReadOptions())
+arrays.read(["x1", "x2", "y"], 0, 1)
+print(open_files([{str(path)!r}], Communicator(), ReadOptions()).read(["y"], 0, 999)["y"].sum())
 print(sorted({{"pandas", "pyarrow"}} & set(sys.modules)))
 """
     assert run_python("import sys" + code).stdout.split() == ["498501.0", "[]"]
@@ -191,9 +192,9 @@ def test_a_bad_column_is_refused_only_if_it_is_read(path, bad, cause):
 
 
 def test_a_column_of_another_type_is_left_out(path):
-    with opened(written(path, {"y": [1], "z": [1j]})) as catalog:
-        assert contents(catalog) == {"y": [1]}
-        assert "'z' has the type complex" in catalog.notices[0].message
+    with opened(written(path, {"y": [1], "z": [1j]})) as dataset:
+        assert contents(dataset) == {"y": [1]}
+        assert "'z' has the type complex" in dataset.notices[0].message
     assert "'z' has the type complex" in refusal(path, columns=["z"])
 
 

@@ -21,11 +21,11 @@ def test_partitions_may_differ_in_order_type_spelling_levels_and_length(tmp_path
     frame[8:9].to_csv(tmp_path / "p10.csv", index=False)  # its only region is missing
     frame[9:9].to_hdf(tmp_path / "p11.h5", key="t")
     frame[9:].astype({"age": "int8"}).to_hdf(tmp_path / "p12.h5", key="t")
-    with opened(tmp_path / "p*") as catalog:
-        assert catalog.file_rows == [1, 1, 0, 6, 1, 0, N - 9]
-        assert list(contents(catalog).items()) == list(CLEAN.items())
-        assert catalog.where(1).endswith("p2.csv, line 2")
-        assert catalog.where(10).endswith("p12.h5, row 2")
+    with opened(tmp_path / "p*") as dataset:
+        assert dataset.file_rows == [1, 1, 0, 6, 1, 0, N - 9]
+        assert list(contents(dataset).items()) == list(CLEAN.items())
+        assert dataset.where(1).endswith("p2.csv, line 2")
+        assert dataset.where(10).endswith("p12.h5, row 2")
 
 
 def test_a_partition_that_lacks_a_column_is_named(tmp_path):
@@ -56,9 +56,9 @@ def test_a_folder_says_what_it_leaves_out(tmp_path):
     assert "holds no" in refusal(folder)
     for name in ("a.CSV", "notes.md", ".hidden.csv"):
         saved(folder / name, csv_text())
-    with opened(folder) as catalog:
-        assert contents(catalog) == CLEAN
-        assert "'notes.md'" in catalog.notices[0].message
+    with opened(folder) as dataset:
+        assert contents(dataset) == CLEAN
+        assert "'notes.md'" in dataset.notices[0].message
     clean_frame().to_parquet(folder / "a.parquet")
     assert "both CSV and Parquet" in refusal(folder)
 
@@ -72,19 +72,19 @@ def test_few_files_are_open_at_once(tmp_path):
         return h5py.h5f.get_obj_count(types=h5py.h5f.OBJ_FILE)
 
     before = open_files()
-    with opened(tmp_path) as catalog:
-        assert contents(catalog) == {"y": list(range(40))}
+    with opened(tmp_path) as dataset:
+        assert contents(dataset) == {"y": list(range(40))}
         assert open_files() <= before + 4
     assert open_files() <= before
 
 
 def test_a_misspelt_column_gets_the_nearest(tmp_path):
     table = saved(tmp_path / "a.csv", csv_text())
-    with opened(table) as catalog, pytest.raises(InputError, match="did you mean 'income'"):
-        catalog.resolve("incmoe")
+    with opened(table) as dataset, pytest.raises(InputError, match="did you mean 'income'"):
+        dataset.resolve("incmoe")
     assert "did you mean 'age'" in refusal(table, missing={"aeg": ("9",)})
-    with opened(table) as catalog, pytest.raises(InputError, match="without commas"):
-        catalog.resolve("age,income")
+    with opened(table) as dataset, pytest.raises(InputError, match="without commas"):
+        dataset.resolve("age,income")
 
 
 def test_what_is_not_a_file(tmp_path):

@@ -19,7 +19,7 @@ from mpi_impute import estimate_files
 from mpi_impute.io.columns import Kind, ReadOptions
 from mpi_impute.io.partition import partition
 from mpi_impute.io.readers import labelled, spool
-from mpi_impute.parallel.team import Team
+from mpi_impute.parallel.communicator import Communicator
 
 SCALE = {1: "never", 2: "at times", 3: "always", 9: "Don't know"}
 
@@ -36,8 +36,8 @@ def with_labels(path, values, labels):
 
 
 def warnings_of(*inputs, **options):
-    with opened(*inputs, **options) as catalog:
-        return {notice.code: notice.message for notice in catalog.notices}
+    with opened(*inputs, **options) as dataset:
+        return {notice.code: notice.message for notice in dataset.notices}
 
 
 @pytest.mark.parametrize("form", ["Stata 15", "SPSS, zlib", "SAS transport 5", "SPSS portable"])
@@ -73,7 +73,7 @@ def test_the_user_has_the_last_word_on_labels(path, tmp_path):
     assert read(path, missing={"q": ("9",)}) == {"q": ["never", "always", None]}
     assert read(path, missing={"q": ("don't know",)}) == {"q": ["never", "always", None]}
     assert read(path, numeric=("Q",)) == {"q": [1, 3, 9]}
-    partition([path], tmp_path / "parts", Team(), ReadOptions(numeric=("q",)))
+    partition([path], tmp_path / "parts", Communicator(), ReadOptions(numeric=("q",)))
     assert read(tmp_path / "parts") == {"q": [1, 3, 9]}
     assert read(with_labels(path, [1, 5, 6], SCALE), categorical=("q",))["q"][0] == "never"
 
@@ -99,8 +99,8 @@ def test_a_labelled_code_among_numbers_is_pointed_out(path):
 )
 def test_a_display_format_makes_a_date(path, write, shown, stored, kind, days):
     write(pd.DataFrame({"t": [float(stored)]}), path, variable_format={"t": shown})
-    with opened(path) as catalog:
-        assert (catalog.kinds["t"], contents(catalog)["t"]) == (kind, [days])
+    with opened(path) as dataset:
+        assert (dataset.kinds["t"], contents(dataset)["t"]) == (kind, [days])
 
 
 def test_a_sas_table_takes_its_labels_from_the_catalog_beside_it(tmp_path):
@@ -179,8 +179,8 @@ def test_text_that_calls_itself_a_workbook(tmp_path):
 def test_an_arrow_file_sets_apart_its_index_and_its_lists(path):
     frame = pd.DataFrame({"tags": [[1], [2, 3], []], "y": [1, 2, 3]}, index=[5, 3, 4])
     feather.write_feather(pa.table(frame), path)
-    with opened(path) as catalog:
-        assert catalog.kinds == {"y": Kind.NUMBER, "__index_level_0__": Kind.ROW_NAMES}
+    with opened(path) as dataset:
+        assert dataset.kinds == {"y": Kind.NUMBER, "__index_level_0__": Kind.ROW_NAMES}
     assert "'tags'" in warnings_of(path)["dropped_column"]
 
 

@@ -64,25 +64,25 @@ ON_RANKS = """
 import json, sys
 from mpi4py import MPI
 from mpi_impute.io import sharing
-from mpi_impute.io.catalog import open_files
+from mpi_impute.io.dataset import open_files
 from mpi_impute.io.columns import ReadOptions
 from mpi_impute.io.readers.delimited import chunks, parsing
 from mpi_impute.parallel.shards import share_of
-from mpi_impute.parallel.team import Team
+from mpi_impute.parallel.communicator import Communicator
 
-chunks.CHUNK_BYTES, sharing.SPLIT_BYTES, team = 211, 1, Team(MPI.COMM_WORLD)
+chunks.CHUNK_BYTES, sharing.SPLIT_BYTES, comm = 211, 1, Communicator(MPI.COMM_WORLD)
 parse, parsed = parsing.Parser.parse, []
 parsing.Parser.parse = lambda self, data, last: parsed.append(len(data)) or parse(self, data, last)
 for path in sys.argv[1:]:
     parsed.clear()
-    with open_files([path], team, ReadOptions()) as catalog:
-        rows = share_of(catalog.n_rows, range(team.size), team.rank)
-        catalog.tolerate(["x"])
-        catalog.focus(rows)
-        x = catalog.read(["x"], rows.start, rows.stop)["x"].tolist()
-        said = [notice.message for notice in catalog.notices + catalog.doubts(team, ["x"])]
-    found = team.gather((x, sum(parsed)))
-    if team.is_root:
+    with open_files([path], comm, ReadOptions()) as dataset:
+        rows = share_of(dataset.n_rows, range(comm.size), comm.rank)
+        dataset.tolerate(["x"])
+        dataset.focus(rows)
+        x = dataset.read(["x"], rows.start, rows.stop)["x"].tolist()
+        said = [notice.message for notice in dataset.notices + dataset.doubts(comm, ["x"])]
+    found = comm.gather((x, sum(parsed)))
+    if comm.is_root:
         print(json.dumps([[v for x, _ in found for v in x], max(n for _, n in found), said]))
 """
 

@@ -11,10 +11,10 @@ from io_support import CLEAN, EPOCH, contents, opened, read, saved
 
 import mpi_impute
 from mpi_impute import InputError
-from mpi_impute.io.catalog import open_arrays
 from mpi_impute.io.columns import Kind, ReadOptions
+from mpi_impute.io.dataset import open_arrays
 from mpi_impute.io.readers import string_columns
-from mpi_impute.parallel.team import Team
+from mpi_impute.parallel.communicator import Communicator
 
 
 @pytest.fixture(params=["csv", "parquet", "frame", "lists"])
@@ -25,7 +25,7 @@ def catalog_of(request, tmp_path):
         frame = pd.DataFrame({"x": strings, "y": 1})
         if request.param in ("frame", "lists"):
             table = frame if request.param == "frame" else frame.to_dict("list")
-            return open_arrays(table, {}, Team(), ReadOptions(**options))
+            return open_arrays(table, {}, Communicator(), ReadOptions(**options))
         path = tmp_path / f"t.{request.param}"
         frame.to_csv(path, sep=";", index=False) if request.param == "csv" else frame.to_parquet(
             path
@@ -35,14 +35,14 @@ def catalog_of(request, tmp_path):
     return catalog_of
 
 
-def tolerated(catalog):
+def tolerated(dataset):
     """The column and its warnings, after two passes."""
-    with catalog:
-        catalog.tolerate(["x"])
-        catalog.focus(range(catalog.n_rows))
-        values = contents(catalog)["x"]
-        assert contents(catalog, step=7)["x"] == values
-        return values, [(n.code, n.message) for n in catalog.doubts(Team(), ["x"])]
+    with dataset:
+        dataset.tolerate(["x"])
+        dataset.focus(range(dataset.n_rows))
+        values = contents(dataset)["x"]
+        assert contents(dataset, step=7)["x"] == values
+        return values, [(n.code, n.message) for n in dataset.doubts(Communicator(), ["x"])]
 
 
 def written(form):
@@ -53,8 +53,8 @@ def written(form):
     "form", ["%Y-%m-%d", "%m/%d/%Y", "%d.%m.%Y", "%d %b %Y", "%Y-%m-%dT00:00Z"]
 )
 def test_dates_in_text_are_dates(catalog_of, form):
-    with catalog_of(written(form)) as catalog:
-        assert (catalog.kinds["x"], contents(catalog)["x"]) == (Kind.DATE, CLEAN["seen"])
+    with catalog_of(written(form)) as dataset:
+        assert (dataset.kinds["x"], contents(dataset)["x"]) == (Kind.DATE, CLEAN["seen"])
 
 
 def test_a_late_date_settles_the_order(catalog_of, monkeypatch):
@@ -77,8 +77,8 @@ def test_a_stray_word_is_a_gap_with_one_warning_unless_the_column_is_named(catal
     assert code == "stray_words"
     assert "'x' holds numbers, so 2 values such as 'refused'" in message
     assert "line 33" in message or "row 32" in message
-    with catalog_of(strings) as catalog, pytest.raises(InputError, match="--missing x=refused"):
-        contents(catalog)
+    with catalog_of(strings) as dataset, pytest.raises(InputError, match="--missing x=refused"):
+        contents(dataset)
     assert tolerated(catalog_of(strings, missing={"x": ("refused", "?")})) == (values, [])
 
 
@@ -120,8 +120,8 @@ def test_a_few_new_rows_are_read_as_the_fitted_table_was():
 
 
 def test_a_column_that_no_reading_suits_is_known_before_it_is_read(catalog_of):
-    with catalog_of(["$1", "€2"]) as catalog:
-        assert "mixes $ and €" in catalog.faults["x"]
+    with catalog_of(["$1", "€2"]) as dataset:
+        assert "mixes $ and €" in dataset.faults["x"]
 
 
 def test_parquet_times_of_96_bits_do_not_wrap_round(tmp_path):

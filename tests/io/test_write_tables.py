@@ -25,7 +25,7 @@ from mpi_impute.io.writers import (
     write_partitions,
     write_table,
 )
-from mpi_impute.parallel.team import Team
+from mpi_impute.parallel.communicator import Communicator
 
 BLOCKS = [
     {"y": np.array([1.0, 2.0]), "flag": np.int8([1, 0])},
@@ -38,7 +38,7 @@ def names_in(folder):
 
 
 def split(source, out, parts=None, overwrite=False, **options):
-    return partition([source], out, Team(), ReadOptions(**options), parts, overwrite)
+    return partition([source], out, Communicator(), ReadOptions(**options), parts, overwrite)
 
 
 @pytest.mark.parametrize("suffix", [".h5", ".parquet", ".csv"])
@@ -137,7 +137,9 @@ def test_a_failure_leaves_no_new_folder_and_an_old_one_as_it_was(tmp_path):
     split(saved(tmp_path / "t.csv", csv_text()), tmp_path / "old", 1)
     for name in ("new", "old"):
         with pytest.raises(InputError, match="bad row"):
-            write_partitions(tmp_path / name, Team(), 9, 3, {"y": Kind.NUMBER}, failing, True)
+            write_partitions(
+                tmp_path / name, Communicator(), 9, 3, {"y": Kind.NUMBER}, failing, True
+            )
     assert names_in(tmp_path) == ["old", "t.csv"]
     assert names_in(tmp_path / "old") == ["part-00000.h5"]
     assert read(tmp_path / "old") == CLEAN
@@ -149,11 +151,11 @@ def test_partitions_keep_kinds_and_take_codes_and_categories(tmp_path):
         tmp_path / "t.csv", "\n".join(f"{k or ''},{line}" for k, line in enumerate(lines))
     )
     split(source, tmp_path / "parts", 7, missing={"age": ("20",)}, categorical=("AGE",))
-    with opened(tmp_path / "parts") as catalog:
-        assert catalog.file_rows == [9, 9, 9, 9, 8, 8, 8]
-        assert (catalog.kinds["row_names"], catalog.kinds["seen"]) == (Kind.ROW_NAMES, Kind.DATE)
+    with opened(tmp_path / "parts") as dataset:
+        assert dataset.file_rows == [9, 9, 9, 9, 8, 8, 8]
+        assert (dataset.kinds["row_names"], dataset.kinds["seen"]) == (Kind.ROW_NAMES, Kind.DATE)
         ages = [None if age == 20 else str(age) for age in CLEAN["age"]]
-        assert contents(catalog) == {**CLEAN, "age": ages, "row_names": list(range(1, N + 1))}
+        assert contents(dataset) == {**CLEAN, "age": ages, "row_names": list(range(1, N + 1))}
 
 
 def test_an_identifier_with_more_levels_than_are_remembered_survives(tmp_path):
@@ -196,9 +198,9 @@ def test_a_table_survives_being_partitioned_twice(table, data):
         for out in (Path(folder, "once"), Path(folder, "twice")):
             parts = data.draw(st.integers(1, min(n_rows, 5)))
             split(source, out, parts, **options)
-            with opened(out) as catalog:
-                assert list(contents(catalog, step=7).items()) == list(table.items())
-                assert catalog.file_rows == [
+            with opened(out) as dataset:
+                assert list(contents(dataset, step=7).items()) == list(table.items())
+                assert dataset.file_rows == [
                     len(run) for run in np.array_split(range(n_rows), parts)
                 ]
             source, options = out, {}

@@ -9,12 +9,12 @@ from numpy.polynomial.legendre import Legendre
 from impute_kernels import scans
 from impute_kernels.runs import WIDTH
 from impute_kernels.windows import TILE
+from mpi_impute.basis.atoms import Atom, box, hinge, ramp
+from mpi_impute.basis.basis import Basis
+from mpi_impute.basis.features import Direction, Features, Score
+from mpi_impute.basis.fixed import Variables
 from mpi_impute.estimators import paper
-from mpi_impute.estimators.smoothing import EPANECHNIKOV, kernel_sums
-from mpi_impute.model.atoms import Atom, box, hinge, ramp
-from mpi_impute.model.basis import Basis
-from mpi_impute.model.features import Direction, Features, Score
-from mpi_impute.model.fixed import Variables
+from mpi_impute.estimators.kernel_sums import EPANECHNIKOV, kernel_sums
 
 ORDER_20 = sum(
     (2 * m + 1) / 2 * Legendre.basis(m)(0.0) * Legendre.basis(m) for m in range(0, 20, 2)

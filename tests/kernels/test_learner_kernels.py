@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 
 from impute_kernels.matmul import matmul
 from impute_kernels.units import activate_with_slopes, adam, muon
-from mpi_impute.learner.training import Packed, _Optimiser
-from mpi_impute.model.network import Layer, forward
-from mpi_impute.model.sparse import Columns, Partitions
+from mpi_impute.basis.network import Layer, forward
+from mpi_impute.basis.wide_terms import Columns, Partitions
+from mpi_impute.learners.network import Packed, _Optimiser
 
 
 def unit(z):

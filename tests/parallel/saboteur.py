@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 from mpi_impute.cli.main import main
-from mpi_impute.estimators import recipes
+from mpi_impute.nuisance import methods as recipes
 from mpi_impute.parallel.failure import Failure
 from mpi_impute.parallel.launch import launcher
 from mpi_impute.parallel.wire import Parcel
@@ -30,7 +30,7 @@ def stay_in_c():
 
 
 def fit(table, *arguments):
-    table.team.gather(None)
+    table.comm.gather(None)
     note("fit")
     match fault, rank:
         case ("bug" | "bug-while-deaf", 1) | ("bugs-while-deaf", 1 | 2):

@@ -101,7 +101,7 @@ def test_the_python_call_aborts_where_it_could_only_wait(parts, broken):
     program = f"""if True:
         import sys, mpi_impute
         from mpi4py.MPI import COMM_WORLD as comm
-        from mpi_impute.parallel.team import Failure, Parcel
+        from mpi_impute.parallel.communicator import Failure, Parcel
         if comm.rank == 1:
             {broken} = None
         mpi_impute.estimate_files(sys.argv[1], "absent", comm=comm)"""

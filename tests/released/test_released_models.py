@@ -9,7 +9,7 @@ import pytest
 from released_models import FOLDER, MODELS, outputs
 
 import mpi_impute
-from mpi_impute.completion.model_format import RECORDS
+from mpi_impute.imputation.model_format import RECORDS
 from support import command
 
 # Networks and trees sum in single precision, whose last bits depend on the processor.

@@ -21,7 +21,7 @@ MISSING_SPELLINGS = frozenset(
 )
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.IGNORECASE)
 _EXACT_INTEGERS = 2**53
-_LEAST_SENTINEL = 9e36
+_MIN_SENTINEL = 9e36
 _NETCDF_FILL = 9.969209968386869e36
 
 
@@ -183,12 +183,12 @@ def without_sentinels(numbers: NDArray[Any]) -> NDArray[Any]:
     """Blank out the huge values with which Stata, SPSS and netCDF mark what is missing."""
     if numbers.dtype.kind != "f" or numbers.dtype.itemsize < 4:
         return numbers
-    if numbers.min(initial=0) > -_LEAST_SENTINEL and numbers.max(initial=0) < _LEAST_SENTINEL:
+    if numbers.min(initial=0) > -_MIN_SENTINEL and numbers.max(initial=0) < _MIN_SENTINEL:
         return numbers
     with np.errstate(invalid="ignore"):
         numbers = numbers * 1  # R's NA is a signalling NaN, on which all arithmetic would warn
     low, high = (extreme.reduce(numbers, None, initial=0) for extreme in (np.fmin, np.fmax))
-    if max(-low, high) < _LEAST_SENTINEL:
+    if max(-low, high) < _MIN_SENTINEL:
         return numbers
     with np.errstate(all="ignore"):
         wide = numbers.astype(np.float64)

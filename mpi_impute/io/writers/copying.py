@@ -16,12 +16,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mpi_impute.errors import InputError, Notice
-from mpi_impute.io.catalog import Catalog
 from mpi_impute.io.columns import Column, Kind, Labels
+from mpi_impute.io.dataset import Dataset
 from mpi_impute.io.readers.values import MISSING_SPELLINGS, as_labels
 from mpi_impute.io.writers.partitions import block_ranges
 from mpi_impute.io.writers.tables import to_arrow
-from mpi_impute.parallel.team import Team
+from mpi_impute.parallel.communicator import Communicator
 
 _MICROSECONDS_A_DAY = 86_400_000_000
 _SPELLINGS = {  # that a type gives back as they were, or all but; 007 is no number
@@ -95,15 +95,20 @@ class CopiedColumns:
     """All the columns but those that are `replaced`. Making one is collective."""
 
     def __init__(
-        self, catalog: Catalog, replaced: Collection[str], out: Path, mine: range, team: Team
+        self,
+        dataset: Dataset,
+        replaced: Collection[str],
+        out: Path,
+        mine: range,
+        comm: Communicator,
     ) -> None:
-        self._catalog, self._replaced, self._format = catalog, replaced, out.suffix.lower()
-        self.width = width_of(catalog)
+        self._dataset, self._replaced, self._format = dataset, replaced, out.suffix.lower()
+        self.width = width_of(dataset)
         options = _Options()
-        for rows in block_ranges(mine, len(catalog.kinds), catalog.line_bytes):
-            team.poll()
+        for rows in block_ranges(mine, len(dataset.kinds), dataset.line_bytes):
+            comm.poll()
             options &= self._options(rows)
-        options = team.merge(options, _Options.__and__)
+        options = comm.allreduce_by(options, _Options.__and__)
         is_hdf5 = self._format not in (".csv", ".parquet")
         self._ways = {name: way for name in options.ways if (way := options.best(name, is_hdf5))}
         self.order = [name for name in options.ways if name in self._ways or name in replaced]
@@ -111,28 +116,28 @@ class CopiedColumns:
         self.notices = [
             Notice(
                 "column_not_kept",
-                f"Column {name!r} was not written: {catalog.faults.get(name, unsuited)}.",
+                f"Column {name!r} was not written: {dataset.faults.get(name, unsuited)}.",
             )
             for name in options.ways
             if name not in self.order
         ]
 
     def read(self, rows: range) -> dict[str, Any]:
-        stored = self._catalog.verbatim(rows.start, rows.stop)
+        stored = self._dataset.verbatim(rows.start, rows.stop)
         names = [name for name, way in self._ways.items() if way in _OF_WHAT_IS_READ]
-        read = self._catalog.read(names, rows.start, rows.stop)
+        read = self._dataset.read(names, rows.start, rows.stop)
         ways = self._ways.items()
         return {name: _WAYS[way](stored.get(name), read.get(name)) for name, way in ways}
 
     def _options(self, rows: range) -> _Options:
-        catalog, stored = self._catalog, self._catalog.verbatim(rows.start, rows.stop)
-        ways: dict[str, set[Any]] = {name: set() for name in [*stored, *catalog.kinds]}
+        dataset, stored = self._dataset, self._dataset.verbatim(rows.start, rows.stop)
+        ways: dict[str, set[Any]] = {name: set() for name in [*stored, *dataset.kinds]}
         traits = set()
         for name in ways.keys() - self._replaced:
-            read, kind, own = None, catalog.kinds.get(name), stored.get(name)
+            read, kind, own = None, dataset.kinds.get(name), stored.get(name)
             with suppress(InputError):  # a column that cannot be read may still be copied
-                read = catalog.read([name], rows.start, rows.stop)[name] if kind else None
-            if own is not None and catalog.line_bytes and pa.types.is_string(own.type):
+                read = dataset.read([name], rows.start, rows.stop)[name] if kind else None
+            if own is not None and dataset.line_bytes and pa.types.is_string(own.type):
                 ways[name] = _ways_of_fields(own, read, kind, self._format == ".csv")
             else:
                 ways[name] = _ways_of_read(read, kind)
@@ -143,9 +148,9 @@ class CopiedColumns:
         return _Options(ways, frozenset(traits))
 
 
-def width_of(catalog: Catalog) -> int:
+def width_of(dataset: Dataset) -> int:
     """About how many numbers a row of the input is worth."""
-    return len(catalog.kinds) + catalog.line_bytes // 8
+    return len(dataset.kinds) + dataset.line_bytes // 8
 
 
 def _traits(read: Any, ways: set[Any], stored: Any) -> list[str]:

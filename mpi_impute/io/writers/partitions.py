@@ -11,8 +11,8 @@ from mpi_impute.errors import InputError
 from mpi_impute.io.columns import Column, Kind
 from mpi_impute.io.paths import UNFINISHED
 from mpi_impute.io.writers.atomic import check_output, naming, partitions_in, scratch
+from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.parallel.shards import Shards, share_of
-from mpi_impute.parallel.team import Team
 
 Read = Callable[[range], Mapping[str, Column]]
 
@@ -23,7 +23,7 @@ _BLOCK_ROWS = 1 << 17
 
 def write_partitions(
     out: Path,
-    team: Team,
+    comm: Communicator,
     n_rows: int,
     parts: int,
     kinds: Mapping[str, Kind],
@@ -40,12 +40,12 @@ def write_partitions(
     from mpi_impute.io.writers.hdf5 import write_hdf5
 
     check_parts(parts, n_rows)
-    partitions, mine = Shards(n_rows, parts), share_of(parts, range(team.size), team.rank)
+    partitions, mine = Shards(n_rows, parts), share_of(parts, range(comm.size), comm.rank)
     with ExitStack() as stack:
-        staging = team.decide(_make_staging, out, overwrite, stack)
+        staging = comm.on_root(_make_staging, out, overwrite, stack)
         stack.enter_context(naming(out, staging))
         if mine and not staging.is_dir():
-            raise InputError(f"rank {team.rank} cannot see {out}; give a folder that all share")
+            raise InputError(f"rank {comm.rank} cannot see {out}; give a folder that all share")
         with progress.task("writing", len(partitions.rows(mine))) as advance:
 
             def blocks(rows: range) -> Iterator[Mapping[str, Column]]:
@@ -53,13 +53,13 @@ def write_partitions(
                 for run, block in zip(runs, mapper(read, runs), strict=True):
                     yield block
                     advance(len(run))
-                    team.poll()
+                    comm.poll()
 
             for part in mine:
                 rows = partitions.rows(range(part, part + 1))
                 write_hdf5(staging / f"part-{part:05d}.h5", blocks(rows), kinds, len(rows))
-        team.gather(None)  # no partition is shown until all are whole
-        team.decide(_publish, staging, out)
+        comm.gather(None)  # no partition is shown until all are whole
+        comm.on_root(_publish, staging, out)
 
 
 def check_parts(parts: int, n_rows: int) -> None:

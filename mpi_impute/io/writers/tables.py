@@ -16,8 +16,8 @@ from mpi_impute.io.readers.formats import FORMAT_VERSION
 from mpi_impute.io.writers.atomic import atomic_path
 
 if TYPE_CHECKING:
-    from mpi_impute.io.catalog import Catalog
-    from mpi_impute.parallel.team import Team
+    from mpi_impute.io.dataset import Dataset
+    from mpi_impute.parallel.communicator import Communicator
 
 Blocks = Iterable[Mapping[str, Any]]  # of NumPy arrays, Labels or Arrow arrays
 
@@ -55,13 +55,13 @@ def write_table(
                 write_hdf5(temporary, (_as_columns(b, kinds) for b in blocks), kinds, n_rows)
 
 
-def write_in_turn(path: Path, blocks: Blocks, catalog: Catalog, team: Team) -> None:
+def write_in_turn(path: Path, blocks: Blocks, dataset: Dataset, comm: Communicator) -> None:
     """One row for each of the catalog's. The ranks' blocks pass through the root. Collective."""
-    arriving = team.relay(blocks)
-    if team.is_root:
+    arriving = comm.relay(blocks)
+    if comm.is_root:
         marked = Kind.ROW_NAMES, Kind.MARKER
-        roles = {name: kind for name, kind in catalog.kinds.items() if kind in marked}
-        write_table(path, arriving, catalog.n_rows, roles)
+        roles = {name: kind for name, kind in dataset.kinds.items() if kind in marked}
+        write_table(path, arriving, dataset.n_rows, roles)
     for _ in arriving:
         pass
 

@@ -8,9 +8,9 @@ from itertools import pairwise
 import numpy as np
 
 from mpi_impute.arrays import Floats, Mask
-from mpi_impute.data.blocks import Block
-from mpi_impute.data.encoding import Number
+from mpi_impute.encoding.inputs import Number
 from mpi_impute.parallel.shards import Shards
+from mpi_impute.table.blocks import Block
 
 
 @dataclass(frozen=True, slots=True)

@@ -10,12 +10,12 @@ import numpy as np
 from scipy.linalg import eigh
 
 from mpi_impute.arrays import Floats
+from mpi_impute.basis.basis import Basis
+from mpi_impute.basis.fixed import Variables, clipped
+from mpi_impute.basis.normal_equations import imputed_mean
 from mpi_impute.errors import EstimationError, InputError
 from mpi_impute.estimators import paper
 from mpi_impute.estimators.solvers import damped_newton
-from mpi_impute.model.basis import Basis
-from mpi_impute.model.fixed import Variables, clipped
-from mpi_impute.model.gram import imputed_mean
 from mpi_impute.parallel.shards import Shards
 from mpi_impute.study.estimators.clock import Clock
 from mpi_impute.study.estimators.sample import Sample

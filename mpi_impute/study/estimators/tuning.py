@@ -8,9 +8,9 @@ from functools import cache
 import numpy as np
 
 from mpi_impute.arrays import Floats
+from mpi_impute.basis.fixed import Variables, standardised
 from mpi_impute.errors import InputError
 from mpi_impute.estimators import dwcv
-from mpi_impute.model.fixed import Variables, standardised
 from mpi_impute.study.estimators.clock import Clock
 from mpi_impute.study.estimators.kernel import inside_fences, regress
 from mpi_impute.study.estimators.sample import Sample

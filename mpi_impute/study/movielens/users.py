@@ -13,7 +13,7 @@ from mpi_impute.errors import InputError
 from mpi_impute.study.estimators.sample import Sample
 from mpi_impute.study.movielens.files import FILM, GENRES, Films, Ratings, read_films, read_ratings
 
-_FEWEST_RATERS = 50
+_MIN_RATERS = 50
 Sums = dict[str, Floats]
 
 
@@ -40,9 +40,9 @@ def read_users(folder: Path) -> Users:
     sums = Sums()
     for ratings in read_ratings(path, films):
         ids, sums = _added(ids, sums, ratings.user, _terms(ratings, films))
-    if (raters := np.count_nonzero(sums.get("rated", []))) < _FEWEST_RATERS:
+    if (raters := np.count_nonzero(sums.get("rated", []))) < _MIN_RATERS:
         raise InputError(
-            f"{path}: {raters} users rated {FILM}, and the study needs {_FEWEST_RATERS} or more"
+            f"{path}: {raters} users rated {FILM}, and the study needs {_MIN_RATERS} or more"
         )
     if len(twice := ids[sums["rated"] > 1]):
         raise InputError(f"{path}: user {twice[0]} rated {FILM} more than once")

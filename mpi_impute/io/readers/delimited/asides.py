@@ -20,7 +20,7 @@ COMPLAINTS = {
     "commented_data": "lines that start with # are read as data; remove them if they are comments",
     "footnotes": "notes below the table are left out",
 }
-_MOST_FOOTNOTES = 50
+_MAX_FOOTNOTES = 50
 
 Found = dict[str, tuple[int, int]]  # how many lines of each sort, and how many precede the first
 
@@ -73,7 +73,7 @@ def _footnotes(data: bytes, layout: Layout) -> list[tuple[int, int, str]]:
     """Closing lines with text in the first field alone, from the first that cannot be a row."""
     dialect, notes = layout.dialect, list[tuple[int, int, str]]()
     is_set_off = False
-    for start, end in pairwise(dialect.record_edges(data)[-_MOST_FOOTNOTES:].tolist()):
+    for start, end in pairwise(dialect.record_edges(data)[-_MAX_FOOTNOTES:].tolist()):
         line = data[start:end].rstrip(b"\r\n")
         first, *others = cells = dialect.cells(line)
         if is_filler("".join(cells), dialect.delimiter):

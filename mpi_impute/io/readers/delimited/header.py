@@ -13,7 +13,7 @@ from mpi_impute.io.readers.values import MISSING_SPELLINGS
 
 # Quotes are not seen as such by a parser after a space, or in the ="007" that is meant for Excel.
 PADDED_QUOTES = r'^(?: +|=)"(.*)" *$'
-MOST_SUBHEADINGS = 3
+MAX_SUBHEADINGS = 3
 _FIGURE = re.compile(r"[-+−($€£]*[.,]?\d[-+\d.,:/ \xa0'%)eET]*")
 _PANDAS_INDEX = re.compile(r"Unnamed: 0(\.\d+)?")
 
@@ -126,7 +126,7 @@ def count_subheadings(below: list[Record], columns: Body) -> int:
     Such a record has no figure where the data do, and several words that its columns never repeat.
     """
     width, telling = len(columns.cells), {*columns.numeric, *columns.repeating}
-    for at, record in enumerate(below[:MOST_SUBHEADINGS]):
+    for at, record in enumerate(below[:MAX_SUBHEADINGS]):
         if len(record.cells) != width:
             return at
         later = [other.cells for other in below[at + 1 :] if len(other.cells) == width]
@@ -139,7 +139,7 @@ def count_subheadings(below: list[Record], columns: Body) -> int:
             or any(_recurs(record.cells[place], {row[place] for row in data}) for place in words)
         ):
             return at
-    return min(len(below), MOST_SUBHEADINGS)
+    return min(len(below), MAX_SUBHEADINGS)
 
 
 def _recurs(word: str, later: set[str]) -> bool:

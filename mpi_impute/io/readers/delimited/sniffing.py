@@ -13,7 +13,7 @@ from mpi_impute.io.columns import ReadOptions
 from mpi_impute.io.readers import names
 from mpi_impute.io.readers.delimited.dialect import Dialect, Quoting, Record
 from mpi_impute.io.readers.delimited.header import (
-    MOST_SUBHEADINGS,
+    MAX_SUBHEADINGS,
     Body,
     clean_names,
     count_subheadings,
@@ -136,7 +136,7 @@ def _sample(data: bytes, dialect: Dialect, is_whole: bool) -> list[Record]:
     for record in islice(useful, _SAMPLE_RECORDS):
         sample.append(record)
         n_cells += len(record.cells)
-        if n_cells > _SAMPLE_CELLS and len(sample) > 2 * MOST_SUBHEADINGS + 2:
+        if n_cells > _SAMPLE_CELLS and len(sample) > 2 * MAX_SUBHEADINGS + 2:
             break
     return sample if is_whole or len(sample) < 2 else sample[:-1]
 

@@ -6,13 +6,13 @@ from itertools import pairwise
 
 import numpy as np
 
-_MOST_LINES = 2000
+_MAX_LINES = 2000
 _LONGEST_LINE = 4000
 
 
 def find_gaps(data: bytes) -> tuple[int, ...]:
     """One blank place between each two columns, the first line being their headings."""
-    texts = data.decode("utf-8", "surrogateescape").splitlines()[:_MOST_LINES]
+    texts = data.decode("utf-8", "surrogateescape").splitlines()[:_MAX_LINES]
     lines = [line for line in texts if line.strip() and not line.startswith("#")]
     width = max(map(len, lines), default=0)
     if len(lines) < 3 or width > _LONGEST_LINE:

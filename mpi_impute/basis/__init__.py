@@ -1,0 +1,1 @@
+"""What is fitted: features, atoms, terms, and their normal equations."""

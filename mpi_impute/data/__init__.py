@@ -1,1 +1,0 @@
-"""The encoded table: its profile, roles, encoding, blocks and samples."""

@@ -1,0 +1,162 @@
+"""The diagnostics and warnings that come from the pass which scores the rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial, reduce
+
+import numpy as np
+
+from mpi_impute.arrays import Floats
+from mpi_impute.basis.atoms import Atom
+from mpi_impute.diagnostics.balance import BalanceSums, Balancing
+from mpi_impute.encoding.inputs import Category, Number
+from mpi_impute.encoding.profile import MAX_LEVELS
+from mpi_impute.encoding.side_columns import chunks_of, find_levels, map_with_columns
+from mpi_impute.encoding.table import Table
+from mpi_impute.errors import Notice
+from mpi_impute.estimators.fit import Fit
+from mpi_impute.inference.estimand import Overall, PartialResult, Tallied
+from mpi_impute.inference.scores import FittedRows
+from mpi_impute.overlap.check import Overlap
+from mpi_impute.overlap.outliers import OutlyingPredictions
+from mpi_impute.parallel.communicator import Additive
+from mpi_impute.results.records import Balance, Diagnostics
+from mpi_impute.survey.design import Design, Totals
+from mpi_impute.survey.two_samples import TwoSamples
+from mpi_impute.table.blocks import Block
+from mpi_impute.table.chunks import RawChunk
+
+
+@dataclass(frozen=True, slots=True)
+class CheckSums(Additive):
+    balance: BalanceSums
+    wild: OutlyingPredictions
+
+
+class Checks:
+    def __init__(self, table: Table, fit: Fit, design: Design, overlap: Overlap) -> None:
+        self._table, self._fit, self._design, self._overlap = table, fit, design, overlap
+        self._balancing = Balancing(table.inputs, fit.model.basis.features.centre)
+
+    def sums(self, rows: FittedRows) -> CheckSums:
+        wild = OutlyingPredictions.among(
+            rows.block, self._fit.model.offset + rows.fitted, self._table
+        )
+        return CheckSums(self._balancing.sums(rows), wild)
+
+    def findings(self, sums: CheckSums, mean: Tallied, overall: Overall) -> PartialResult:
+        table, fit, n_clusters = self._table, self._fit, self._design.n_clusters
+        balance = self._balancing.table(sums.balance, fit.is_weighted_mean)
+        notices = [
+            *self._overlap.notices,
+            *collinearity_notices(table, fit, balance),
+            *(cluster_notices(mean.totals) if n_clusters else ()),
+            *sums.wild.notices(table, fit.model, mean.sums.weight.item(), overall.std_error),
+            *response_notices(table, overall.effective_sample_size),
+        ]
+        diagnostics = Diagnostics(
+            effective_sample_size=overall.effective_sample_size,
+            unsupported_share=self._overlap.unsupported_share,
+            empty_window_share=fit.empty_window_share,
+            balance=balance,
+            missing_share=(mean.sums.missing / mean.sums.weight).item(),
+            n_clusters=n_clusters,
+            response_chances=sums.balance.chances(isinstance(self._design, TwoSamples)),
+            observed_sd=mean.sums.observed_sd.item(),
+            design_effect=overall.design_effect,
+            residual_bias=fit.residual_bias,
+            extrapolation_error=overall.extrapolation_error,
+        )
+        return PartialResult({"diagnostics": diagnostics}, notices)
+
+
+_UNBALANCED = 0.01
+
+
+def collinearity_notices(table: Table, fit: Fit, balance: list[Balance]) -> list[Notice]:
+    """Name the covariates whose own terms added nothing to those before them."""
+    if fit.kept is None:
+        return []
+    kept = set(fit.kept.tolist())
+    has_term: dict[int, bool] = {}
+    for k in range(1, len(fit.model.basis)):
+        atom, *others = fit.model.basis.factors(k)
+        is_own = atom == Atom(atom.feature) or atom.high - atom.low == 1.0
+        if not others and is_own and atom.feature < len(table.inputs):
+            has_term[atom.feature] = has_term.get(atom.feature, False) or k in kept
+    notices = []
+    for j in (j for j, is_kept in has_term.items() if not is_kept):
+        name, gap = table.inputs[j].name, abs(balance[j].after or 0.0)
+        if gap > _UNBALANCED and isinstance(table.inputs[j], Number):  # levels are judged apart
+            message = (
+                f"Among the observed rows {name!r} is constant or follows from other covariates, "
+                f"but not among the missing ones ({gap:.2f} SD apart), so its effect is unknown."
+            )
+            notices.append(Notice("poor_overlap", message))
+        elif gap <= _UNBALANCED and name == table.inputs[j].column:
+            message = (
+                f"Column {name!r} is collinear with earlier covariates, and has no term of its own."
+            )
+            notices.append(Notice("dropped_column", message))
+    return notices
+
+
+_FEW_CLUSTERS = 30
+_FEW_EFFECTIVE = 30
+
+
+def cluster_notices(totals: Totals) -> Iterator[Notice]:
+    count, effective = totals.units.item(), totals.effective_units.item()
+    if count < _FEW_CLUSTERS:
+        cause = f"With only {count} clusters,"
+    elif effective < _FEW_CLUSTERS / 2:
+        cause = f"The {count:,} clusters are so unequal that they count as {effective:.0f}, so"
+    else:
+        return
+    yield Notice("few_clusters", f"{cause} the standard error may well be too small.")
+
+
+def response_notices(table: Table, effective: float) -> Iterator[Notice]:
+    if table.response.low == table.response.high and table.n_observed < table.n_rows:
+        message = "All observed responses are the same, so the interval's width of 0 means nothing."
+        yield Notice("constant_response", message)
+    if not table.inputs and table.n_observed < table.n_rows:
+        message = (
+            "No column was left to impute from, so the estimate is the mean of the observed rows. "
+            "It is right only if responses are missing completely at random."
+        )
+        yield Notice("no_covariates", message)
+    is_plain_mean = table.n_observed == table.n_rows and table.roles.weights is None
+    if effective < _FEW_EFFECTIVE and not is_plain_mean:
+        message = f"The estimate rests on about {effective:.0f} rows, so its interval is doubtful."
+        yield Notice("small_sample", message)
+
+
+_MAX_NAMED = 5
+
+
+def target_level_notices(table: Table) -> Iterator[Notice]:
+    """Collective. The target's rows are those that have weight and no response."""
+    for name in (name for name in table.covariates if name in table.roles.categories):
+        levels = find_levels(chunks_of(table, [name]), name, table.comm, MAX_LEVELS, "levels")
+        parts = map_with_columns(table, [name], partial(_weights, levels), "comparing levels")
+        target, sample = table.comm.allreduce(reduce(np.add, parts))
+        if len(bare := np.flatnonzero((target > 0) & (sample == 0))):
+            named = ", ".join(repr(levels.labels[k]) for k in bare[:_MAX_NAMED])
+            more = f" and {len(bare) - _MAX_NAMED:,} more" if len(bare) > _MAX_NAMED else ""
+            yield Notice(
+                "target_level",
+                f"Column {name!r} has levels in the target that no response of the sample has: "
+                f"{named}{more}. They hold {target[bare].sum() / target.sum():.1%} of the target, "
+                "and were imputed from the other levels. Merge them with levels that the sample "
+                "has, or leave them out with --where.",
+            )
+
+
+def _weights(levels: Category, block: Block, chunk: RawChunk) -> Floats:
+    """Of each level: among the missing rows, and among the observed."""
+    size, codes = len(levels.labels), levels.values(chunk).astype(np.intp)
+    weights = np.bincount(codes + size * block.observed, block.weight, 2 * size)
+    return weights.reshape(2, size).astype(np.float64)

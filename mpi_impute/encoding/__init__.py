@@ -1,0 +1,1 @@
+"""From raw columns to numbers: the profile, screening, the encoder, the table and its samples."""

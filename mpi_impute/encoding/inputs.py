@@ -1,0 +1,165 @@
+"""The kinds of input that a covariate can become. Each is one row of `Block.x`."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mpi_impute.arrays import Floats, Ints, Mask
+from mpi_impute.encoding.profile import LevelSummary, NumberSummary
+from mpi_impute.table.chunks import LARGEST, RawChunk, level_key
+
+GAP_LABEL = "(missing)"
+POOL_LABEL = "(rare levels)"
+
+
+@dataclass(frozen=True, slots=True)
+class Number:
+    """A numeric covariate. `gaps` counts them, and is None where nobody has looked."""
+
+    column: str
+    low: float
+    high: float
+    gaps: int | None = None
+    is_date: bool = False
+    typical: float = 0.0  # the mean
+
+    @classmethod
+    def of(cls, column: str, summary: NumberSummary, n_rows: int, is_date: bool) -> Number:
+        # On a fine grid, since the last bits of a sum depend on how the rows were split up.
+        step = (summary.high - summary.low) / 2**24 or 1.0
+        mean = summary.low + step * round((summary.total / summary.present - summary.low) / step)
+        return cls(column, summary.low, summary.high, n_rows - summary.present, is_date, mean)
+
+    @property
+    def name(self) -> str:
+        return self.column
+
+    def values(self, chunk: RawChunk) -> Floats:
+        """NaN for a gap."""
+        values = chunk.numbers(self.column)
+        return np.where(np.abs(values) > LARGEST, np.nan, values) if self.gaps else values
+
+
+@dataclass(frozen=True, slots=True)
+class MissingIndicator:
+    """1 where a numeric covariate is missing."""
+
+    column: str
+    low: float = 0.0
+    high: float = 1.0
+    gaps: int = 0
+    typical: float = 0.0
+
+    @property
+    def name(self) -> str:
+        return f"{self.column} {GAP_LABEL}"
+
+    def values(self, chunk: RawChunk) -> Floats:
+        return 1.0 - (np.abs(chunk.numbers(self.column)) <= LARGEST)
+
+
+@dataclass(frozen=True, slots=True)
+class Category:
+    """A covariate of levels, in an order that owes nothing to the files.
+
+    A gap is the last level, unless there are `gaps` to be filled.
+    """
+
+    column: str
+    codes: dict[str | None, int]  # by `level_key`, and None for the gap
+    labels: tuple[str, ...]  # the commonest spelling of each
+    rows: Ints
+    observed: Ints
+    pool: int | None = None  # the code that rare levels share
+    is_open: bool = False  # whether `codes` lacks some of the pool's levels, there being so many
+    gaps: int = 0
+
+    @classmethod
+    def of(cls, column: str, summary: LevelSummary) -> Category:
+        labels: dict[str | None, str] = {}
+        rows: Counter[str | None] = Counter()
+        observed: Counter[str | None] = Counter()
+        for spelling in sorted(summary.rows, key=lambda text: (-summary.rows[text], text or "")):
+            key = None if spelling is None else level_key(spelling)
+            labels.setdefault(key, GAP_LABEL if spelling is None else spelling)
+            rows[key] += summary.rows[spelling]
+            observed[key] += summary.observed[spelling]
+        keys = sorted(labels, key=_level_order)
+        return cls(
+            column,
+            {key: code for code, key in enumerate(keys)},
+            tuple(labels[key] for key in keys),
+            np.array([rows[key] for key in keys], np.int64),
+            np.array([observed[key] for key in keys], np.int64),
+        )
+
+    @property
+    def name(self) -> str:
+        return self.column
+
+    @property
+    def typical(self) -> float:
+        return float(np.argmax(self.rows))
+
+    @property
+    def is_level(self) -> Mask:
+        """For each code, whether it stands for one level that the column has."""
+        return ~np.isin(np.arange(len(self.labels)), [self.codes.get(None, -1), self.pool_or(-1)])
+
+    def pool_or(self, other: float) -> float:
+        return other if self.pool is None else self.pool
+
+    def pooled(self, rare: Mask) -> Category:
+        """With the rare levels as one, which comes after the others and before the gap."""
+        own = self.is_level & ~rare
+        pool = int(own.sum())
+        new = np.where(own, np.cumsum(own) - 1, np.where(self.is_level, pool, pool + 1))
+        labels = [label for label, is_own in zip(self.labels, own, strict=True) if is_own]
+        labels += [POOL_LABEL, GAP_LABEL] if None in self.codes else [POOL_LABEL]
+        rows, observed = (
+            np.bincount(new, counts, len(labels)).astype(np.int64)
+            for counts in (self.rows, self.observed)
+        )
+        codes = {key: int(new[code]) for key, code in self.codes.items()}
+        return Category(self.column, codes, tuple(labels), rows, observed, pool)
+
+    def without_gap_level(self) -> Category:
+        codes = dict(self.codes)
+        del codes[None]
+        labels, rows, observed = self.labels[:-1], self.rows[:-1], self.observed[:-1]
+        gaps = int(self.rows[-1])
+        return replace(self, codes=codes, labels=labels, rows=rows, observed=observed, gaps=gaps)
+
+    def values(self, chunk: RawChunk) -> Floats:
+        """The codes; NaN for a gap that is no level, and for a level that the table lacks."""
+        labels = chunk.labels(self.column)
+        codes = np.append(labels.per_level(self._code), self.codes.get(None, np.nan))
+        return codes.take(labels.codes)
+
+    def _code(self, level: str) -> float:
+        return float(self.codes.get(level_key(level), self.pool_or(0) if self.is_open else np.nan))
+
+
+Input = Number | MissingIndicator | Category
+
+
+def values_of(inputs: Sequence[Input], chunk: RawChunk, n_rows: int) -> Floats:
+    """(inputs, rows), with NaN for what is yet to be filled."""
+    x = np.empty((len(inputs), n_rows))
+    for row, covariate in zip(x, inputs, strict=True):
+        row[:] = covariate.values(chunk)
+    return x
+
+
+def _level_order(key: str | None) -> tuple[int, float, str]:
+    """Numbers by value, then words, then the gap."""
+    if key is None:
+        return 2, 0.0, ""
+    try:
+        return (0, float(key), key) if np.isfinite(float(key)) else (1, 0.0, key)
+    except ValueError:
+        return 1, 0.0, key

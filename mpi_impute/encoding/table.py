@@ -1,0 +1,146 @@
+"""The table as the estimators see it: profiled, encoded, and spread over the ranks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from mpi_impute.arrays import Floats, Ints, Mask
+from mpi_impute.encoding.inputs import Category, Number
+from mpi_impute.encoding.plan import MIN_OBSERVED, EncodingPlan
+from mpi_impute.encoding.profile import take_profile
+from mpi_impute.errors import InputError
+from mpi_impute.io.dataset import Dataset
+from mpi_impute.options import Options
+from mpi_impute.parallel.communicator import Communicator
+from mpi_impute.parallel.shards import Shards, default_shards
+from mpi_impute.table.blocks import Block, Rows, kept
+from mpi_impute.table.chunks import LARGEST, RawChunk
+from mpi_impute.table.raw_rows import RawRows
+from mpi_impute.table.roles import Roles
+from mpi_impute.table.sharding import whole_shards
+from mpi_impute.table.subpopulation import Subpopulation
+
+_KEPT_BYTES = 128 * 2**20  # a rank with more rows than this reads them anew in every pass
+Choice = Callable[[Ints, Floats], Mask]  # of rows, by their numbers and responses
+
+
+class Table:
+    """This rank's run of rows, and what is known of all of them. Making one is collective.
+
+    `mine` and `shards` count the catalog's rows, which `raw` reads. Everything else counts only
+    the rows that --where chooses, as if they were the whole table.
+    """
+
+    def __init__(
+        self,
+        dataset: Dataset,
+        roles: Roles,
+        shards: Shards,
+        mine: range,
+        comm: Communicator,
+        options: Options | None = None,
+    ) -> None:
+        options = options or Options()
+        self.dataset, self.roles, self.shards, self.comm = dataset, roles, shards, comm
+        self.name, self.notices = dataset.name, [*dataset.notices, *roles.notices]
+        self.raw = self._chosen = RawRows(dataset, mine, comm, len(roles.covariates))
+        if roles.where is not None:
+            self._chosen = chosen = Subpopulation(self.raw, roles.where)
+            self.shards = _shards_of(chosen, options)
+            self.notices += chosen.notices
+        mine = self._chosen.mine
+        self.n_rows, self.first_row = self._chosen.n_rows, mine.start
+
+        profile = take_profile(self._chosen, roles)
+        self.response, self.n_observed = profile.response, profile.response.present
+        # Weights are scaled to at most 1, so that their units matter to nothing.
+        self.weight_unit = 1.0 if roles.weights is None else profile.weights.high
+
+        plan = EncodingPlan(self._chosen, roles, profile, options.is_adaptive)
+        self.encoding = plan.encoding
+        self.inputs, self.covariates = list(plan.encoding.inputs), plan.encoding.columns
+        self.notices += [*plan.notices, *dataset.doubts(comm, self.covariates)]
+        self.groups = next(
+            (c for c in self.inputs if c.column == roles.by and isinstance(c, Category)), None
+        )
+        self._is_kept = len(mine) * 8 * (len(self.inputs) + 3) <= _KEPT_BYTES
+        blocks = kept(self._blocks) if self._is_kept else self._blocks
+        self.rows = Rows(comm, len(mine), blocks, self.read(range(0)))
+
+    @property
+    def read_seconds(self) -> float:
+        return self.raw.seconds
+
+    def columns(self, block: Block, names: Sequence[str]) -> RawChunk:
+        """Any raw columns, for a block of this rank's rows."""
+        return self._chosen.pick(names, block.row)
+
+    def input_rows(self, rows: Ints) -> Ints:
+        """The catalog's numbers for some of this rank's rows."""
+        return self._chosen.input_rows(rows)
+
+    def shard_rows(self) -> Rows:
+        """The shards that start on this rank, each as one block. Collective."""
+        return whole_shards(self.shards, self._chosen, self.read)
+
+    def read(self, rows: range, choose: Choice | None = None) -> Block:
+        """Some of this rank's rows, as one block. Those that are not chosen are never encoded."""
+        roles, weights = self.roles, self.roles.weights
+        chunk = self._chosen.read([*roles.special, *self.covariates], rows or range(0))
+        row, y = np.arange(rows.start, rows.stop), chunk.response(roles.response, roles.observed)
+        if choose is not None:
+            which = np.flatnonzero(choose(row, y))
+            chunk, row, y = chunk.take(which), row[which], y[which]
+        x, filled = self.encoding.encode(chunk, row, y)
+        return Block(
+            row,
+            x,
+            y,
+            np.ones(len(row)) if weights is None else chunk.numbers(weights) / self.weight_unit,
+            None if roles.cluster is None else chunk.cluster_keys(roles.cluster),
+            None if self.groups is None else self.groups.values(chunk).astype(np.int64),
+            filled,
+        )
+
+    def some(self, choose: Choice) -> Iterator[Block]:
+        """One pass over this rank's blocks, of which it gives the chosen rows."""
+        if self._is_kept:
+            return (block.take(choose(block.row, block.y)) for block in self.rows.blocks())
+        return (self.read(rows, choose) for rows in self._chosen.ranges())
+
+    def read_all(self) -> Block:
+        """All of this rank's rows at once."""
+        return self.rows.collect(lambda block: block, "reading")
+
+    def _blocks(self) -> Iterator[Block]:
+        return map(self.read, self._chosen.ranges())
+
+
+def _shards_of(chosen: Subpopulation, options: Options) -> Shards:
+    if options.shards is None and options.paper and options.uses_shards:
+        raise InputError("with --where, --paper cannot take one shard a file; give --shards")
+    if (count := int(options.shards or default_shards(chosen.n_rows))) > chosen.n_rows:
+        raise InputError(f"--shards {count} is more than the {chosen.n_rows:,} rows of --where")
+    return Shards(chosen.n_rows, count)
+
+
+def check_size(table: Table) -> None:
+    response, is_complete = table.roles.response, table.n_observed == table.n_rows
+    if table.n_observed < (
+        fewest := 2 if is_complete else max(MIN_OBSERVED, 2 * len(table.inputs) + 2)
+    ):
+        raise InputError(
+            f"{table.name}: too few rows: column {response!r} has {table.n_observed:,} observed, "
+            f"and with {len(table.inputs):,} covariates it needs at least {fewest:,}"
+        )
+    if not (table.inputs or is_complete or table.roles.named < set(table.roles.covariates)):
+        dropped = "".join(f" {n.message}" for n in table.notices if n.code == "dropped_column")
+        raise InputError(
+            f"{table.name}: there is no covariate to impute {response!r} from.{dropped}"
+        )
+    spans = {c.column: c.high - c.low for c in table.inputs if isinstance(c, Number)}
+    for name, span in {**spans, response: table.response.high - table.response.low}.items():
+        if 0 < span < 1 / LARGEST:
+            raise InputError(f"{table.name}: column {name!r} spans only {span:.3g}; rescale it")

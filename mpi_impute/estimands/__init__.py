@@ -1,1 +1,0 @@
-"""What is estimated: the mean, groups and quantiles, each from per-row scores."""

@@ -1,0 +1,1 @@
+"""Completed tables, multiple imputations and saved models."""

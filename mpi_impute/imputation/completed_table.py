@@ -1,0 +1,228 @@
+"""The file of `--imputed`: one row for each input row, made and written a chunk at a time."""
+
+from __future__ import annotations
+
+from bisect import bisect_left
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mpi_impute import progress
+from mpi_impute.arrays import Floats, Ints, Mask
+from mpi_impute.encoding.table import Table
+from mpi_impute.errors import Notice
+from mpi_impute.imputation.comparison import Compared, Comparison
+from mpi_impute.imputation.fitted import Fitted, FittedResponse
+from mpi_impute.imputation.fitted_model import FittedModel
+from mpi_impute.imputation.given import GivenResponse, best_values, drawn_values
+from mpi_impute.imputation.joint import JointDrawer
+from mpi_impute.imputation.prediction import chunk_length
+from mpi_impute.io.dataset import Dataset
+from mpi_impute.io.readers.names import unused
+from mpi_impute.io.writers.tables import write_in_turn
+from mpi_impute.parallel.threads import ordered_map
+from mpi_impute.results.completing import Draws
+from mpi_impute.table.blocks import Block
+from mpi_impute.table.chunks import RawChunk
+
+
+@dataclass(frozen=True, slots=True)
+class Extras:
+    """What the file has beside the completed responses and their flags."""
+
+    draws: int = 0
+    keep_columns: bool = False
+    with_weights: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class _Piece:
+    """A run of input rows as it was read. Its blocks lack the rows that --where leaves out."""
+
+    rows: range
+    places: Ints  # of the blocks' rows among them
+    copied: dict[str, Any]
+    answers: list[GivenResponse]
+    blocks: list[list[Block]]  # by response and regression
+    smoothed: list[list[Floats]]  # likewise, a kernel method's imputations
+
+
+class CompletedTable:
+    """Making one is collective, and so is writing it."""
+
+    def __init__(
+        self,
+        dataset: Dataset,
+        responses: Sequence[FittedResponse],
+        model: FittedModel,
+        extras: Extras,
+        path: Path,
+    ) -> None:
+        self._dataset, self._responses, self._extras = dataset, responses, extras
+        table = responses[0].parts[0].table
+        self._comm, self._mine, self._observed = table.comm, table.raw.mine, table.roles.observed
+        self._models, own = model.models(), [response.name for response in responses]
+        self._path, self._order, self._copied = path, own, None
+        if extras.keep_columns:
+            from mpi_impute.io.writers.copying import CopiedColumns
+
+            self._copied = CopiedColumns(dataset, own, path, self._mine, self._comm)
+            self._order = self._copied.order
+        self._names = _added_names(own, self._order, extras)
+        self._drawer, self._comparisons = None, []
+        if extras.draws:
+            joint = model.sampler()
+            self._drawer = JointDrawer(self._models, joint, extras.draws)
+            pairs = zip(self._models, joint.samplers, strict=True)
+            self._comparisons = [Comparison(*pair, extras.draws) for pair in pairs]
+        self._smoothed = [
+            [
+                KernelImputations(part.table, part.imputations)
+                for part in response.parts
+                if part.imputations
+            ]
+            for response in responses
+        ]
+
+    def write(self) -> tuple[dict[str, Draws], list[Notice]]:
+        """Returns each response's observed values beside its draws, and any warnings."""
+        write_in_turn(self._path, self._blocks(), self._dataset, self._comm)
+        summaries, notices = {}, [*(self._copied.notices if self._copied else ()), *self._renamed()]
+        for response, comparison in zip(self._responses, self._comparisons, strict=False):
+            n_observed = response.parts[0].table.n_observed
+            summaries[response.name], more = comparison.summary(self._comm, n_observed)
+            notices += more
+        return summaries, notices
+
+    def _blocks(self) -> Iterator[dict[str, Any]]:
+        width = sum(model.width + 3 * self._extras.draws for model in self._models)
+        length = chunk_length(width + (self._copied.width if self._copied else 0))
+        runs = [self._mine[at : at + length] for at in range(0, len(self._mine), length)]
+        with progress.task("imputing", len(self._mine)) as advance:
+            completed = ordered_map(self._completed, map(self._read, runs))
+            for rows, (columns, counts) in zip(runs, completed, strict=True):
+                self._comm.poll()
+                for comparison, count in zip(self._comparisons, counts, strict=True):
+                    comparison.sum += count
+                yield columns
+                advance(len(rows))
+
+    def _read(self, rows: range) -> _Piece:
+        responses, marker = self._responses, self._observed
+        names = [*(response.name for response in responses), *([marker] if marker else [])]
+        chunk = RawChunk(
+            self._dataset, rows.start, self._dataset.read(names, rows.start, rows.stop)
+        )
+        fitted, places = _fitted_among(responses[0].parts[0].table, rows)
+        return _Piece(
+            rows,
+            places,
+            self._copied.read(rows) if self._copied else {},
+            [
+                GivenResponse.of(chunk, response.name, response.levels, marker)
+                for response in responses
+            ],
+            [[part.table.read(fitted) for part in response.parts] for response in responses],
+            [[source.take(fitted) for source in own] for own in self._smoothed],
+        )
+
+    def _completed(self, piece: _Piece) -> tuple[dict[str, Any], list[Compared]]:
+        places, rows = piece.places, piece.places + piece.rows.start
+        inputs = [[b.x for b in own] for own in piece.blocks]
+        y = np.array([answers.y[places] for answers in piece.answers])
+        drawn = drawn_values(self._drawer, inputs, y, rows) if self._drawer else []
+        columns, added, counts = piece.copied, dict[str, Any](), []
+        for k, (model, answers) in enumerate(zip(self._models, piece.answers, strict=True)):
+            gaps, block = np.isnan(y[k]), piece.blocks[k][0]
+            if piece.smoothed[k]:
+                best = model.best(np.array(piece.smoothed[k])[:, gaps])
+            else:
+                best = best_values(model, inputs[k], gaps)
+            filled: Mask = np.zeros(len(piece.rows), bool)
+            filled[places[gaps]] = True
+            columns[model.name] = answers.filled(filled, best)
+            new: list[Any] = [filled.astype(np.int8)]
+            if self._extras.with_weights:
+                new.append(np.zeros(len(piece.rows)))
+                new[-1][places[~gaps]] = _weights(self._responses[k].parts[0], block.take(~gaps))
+            if drawn:
+                new += [answers.filled(filled, values) for values in drawn[k]]
+                counts.append(self._comparisons[k].count(y[k], block.weight, best, drawn[k]))
+            added |= dict(zip(self._names[k].values(), new, strict=True))
+        return {name: columns[name] for name in self._order} | added, counts
+
+    def _renamed(self) -> list[Notice]:
+        pairs = [pair for own in self._names for pair in own.items() if pair[0] != pair[1]]
+        if not pairs:
+            return []
+        listed = ", ".join(f"{wanted!r} as {given!r}" for wanted, given in pairs)
+        message = f"The input has columns of the same names, so --imputed wrote its own {listed}."
+        return [Notice("renamed_column", message)]
+
+
+def _fitted_among(table: Table, rows: range) -> tuple[range, Ints]:
+    """The table's own numbers for those of the input's rows that it holds, and their places."""
+    mine = range(table.first_row, table.first_row + table.rows.count)
+
+    def in_input(row: int) -> int:
+        return int(table.input_rows(np.array([row]))[0])
+
+    start, stop = (bisect_left(mine, row, key=in_input) for row in (rows.start, rows.stop))
+    held = mine[start:stop]
+    return held, table.input_rows(np.arange(held.start, held.stop)) - rows.start
+
+
+def _weights(fitted: Fitted, observed: Block) -> Floats:
+    return fitted.model.evaluate(observed.x)[1] * observed.weight * fitted.table.weight_unit
+
+
+def _added_names(
+    responses: Sequence[str], present: Sequence[str], extras: Extras
+) -> list[dict[str, str]]:
+    """For each response, its further columns: the usual name of each, and one that is free."""
+    taken, names = {name.casefold() for name in present}, []
+    for response in responses:
+        prefix = f"{response}_" if len(responses) > 1 else ""
+        wanted = [f"{prefix}imputed" if prefix or "imputed" not in taken else "imputed_flag"]
+        wanted += [f"{prefix}weight"] if extras.with_weights else []
+        wanted += [f"{response}_{draw}" for draw in range(1, extras.draws + 1)]
+        own = {}
+        for name in wanted:
+            taken.add(free := unused(name.casefold(), taken))
+            own[name] = name + free.removeprefix(name.casefold())
+        names.append(own)
+    return names
+
+
+class KernelImputations:
+    """Making one is collective."""
+
+    def __init__(
+        self, table: Table, imputations: Callable[[], Iterator[tuple[Block, Floats]]]
+    ) -> None:
+        early: list[tuple[Ints, Floats]] = []
+        if table.dataset.pinned is not None and table.comm.size > 1:
+            # A shard may run on into the rows of later ranks.
+            beyond = [
+                (block.row[late], values[late])
+                for block, values in imputations()
+                if (late := block.row >= table.first_row + table.rows.count).any()
+            ]
+            early = list(chain(*table.comm.allgather(beyond)[: table.comm.rank]))
+        head = (values[rows >= table.first_row] for rows, values in early)
+        self._pieces = chain(head, (values for _, values in imputations()))
+        self._waiting: Floats = np.empty(0)
+
+    def take(self, rows: range) -> Floats:
+        """Those of the next rows of this rank."""
+        pieces, count = [self._waiting], len(self._waiting)
+        while count < len(rows):
+            pieces.append(next(self._pieces))
+            count += len(pieces[-1])
+        joined = np.concatenate(pieces) if len(pieces) > 1 else pieces[0]
+        taken, self._waiting = np.split(joined, [len(rows)])
+        return taken

@@ -1,0 +1,90 @@
+"""What is kept of a fit, so that its table can be completed and its model handed out."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import partial
+
+from mpi_impute.arrays import Floats
+from mpi_impute.basis.basis import Model
+from mpi_impute.encoding.encoder import Encoder
+from mpi_impute.encoding.samples import Samples
+from mpi_impute.encoding.table import Table
+from mpi_impute.estimators.fit import Fit
+from mpi_impute.imputation.fitted_model import FittedModel, Lazy
+from mpi_impute.imputation.joint import JointSampler, learn_joint
+from mpi_impute.imputation.prediction import FittedColumns, Predictor, ResponseModel
+from mpi_impute.imputation.uncertainty import Donors
+from mpi_impute.io.dataset import Dataset
+from mpi_impute.options import SIEVE_METHODS, Options
+from mpi_impute.table.blocks import Block
+
+
+@dataclass(frozen=True, slots=True)
+class Fitted:
+    """The fit of a response, or of one level's 0/1 column."""
+
+    table: Table  # to read from; it no longer holds its rows
+    model: Model
+    predictor: Callable[[], Model]
+    donors: Donors  # on the root
+    seed: int
+    # Those of a kernel method, which come from the table's own rows and not from `model`.
+    imputations: Callable[[], Iterator[tuple[Block, Floats]]] | None
+
+    @classmethod
+    def of(cls, table: Table, samples: Samples, fit: Fit, options: Options) -> Fitted:
+        reader = copy(table)
+        reader.rows = replace(table.rows, blocks=tuple)
+        ends = table.response.low, table.response.high
+        donors = Donors(
+            samples.pilot, table.n_observed, *ends, fit.leverage, fit.extrapolation_error
+        )
+        imputations = None if options.method in SIEVE_METHODS else fit.imputations
+        return cls(reader, fit.model, fit.predictor, donors, options.seed, imputations)
+
+
+@dataclass(frozen=True, slots=True)
+class FittedResponse:
+    name: str
+    levels: tuple[str, ...]
+    parts: tuple[Fitted, ...]
+
+    @classmethod
+    def of(cls, name: str, fits: Fitted | Mapping[str, Fitted]) -> FittedResponse:
+        if isinstance(fits, Fitted):
+            return cls(name, (), (fits,))
+        return cls(name, tuple(fits), tuple(fits.values()))
+
+
+def model_of(responses: Sequence[FittedResponse], dataset: Dataset, sharing: bool) -> FittedModel:
+    """It refers to no table. Its sampler is learnt when first needed, from donors that the root
+    alone has, unless it is `sharing` them. Collective."""
+    makers = [
+        partial(
+            _response_model,
+            response.name,
+            response.levels,
+            [(part.table.encoding, part.predictor) for part in response.parts],
+            FittedColumns.of(response.parts[0].table.roles, dataset),
+        )
+        for response in responses
+    ]
+    donors = [[part.donors for part in response.parts] for response in responses]
+    first = responses[0].parts[0]
+    if sharing:
+        donors = first.table.comm.bcast(donors)
+    models, seed = Lazy(lambda: tuple(make() for make in makers)), first.seed
+    return FittedModel(models, Lazy[JointSampler](lambda: learn_joint(models(), donors, seed)))
+
+
+def _response_model(
+    name: str,
+    levels: tuple[str, ...],
+    parts: Sequence[tuple[Encoder, Callable[[], Model]]],
+    columns: FittedColumns,
+) -> ResponseModel:
+    regressions = tuple(Predictor(encoding, predictor()) for encoding, predictor in parts)
+    return ResponseModel(name, levels, regressions, columns)

@@ -1,0 +1,86 @@
+"""The file of `mpi-impute predict`, made and written a run at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from mpi_impute.arrays import Floats
+from mpi_impute.errors import Notice
+from mpi_impute.imputation.fitted_model import load
+from mpi_impute.imputation.given import level_column
+from mpi_impute.imputation.prediction import NewInputs, ResponseModel
+from mpi_impute.io.columns import ReadOptions
+from mpi_impute.io.dataset import open_files
+from mpi_impute.io.readers.names import unused
+from mpi_impute.io.writers import check_output, check_table_format
+from mpi_impute.io.writers.copying import CopiedColumns, width_of
+from mpi_impute.io.writers.tables import write_in_turn
+from mpi_impute.parallel.communicator import Communicator
+from mpi_impute.parallel.shards import share_of
+from mpi_impute.parallel.threads import ordered_map
+
+
+def write_predictions(
+    model: Path,
+    inputs: Sequence[str],
+    out: Path,
+    comm: Communicator,
+    options: ReadOptions,
+    *,
+    keep_columns: bool,
+    overwrite: bool,
+) -> tuple[int, list[Notice]]:
+    """Returns the number of rows, and any warnings. Collective; only the root reads the model."""
+
+    def check(sources: Sequence[Path]) -> None:
+        check_table_format(out)
+        check_output(out, inputs=[model, *sources], overwrite=overwrite)
+
+    comm.on_root(check, [Path(text) for text in inputs])
+    responses = comm.on_root(lambda: load(model).models())
+    with open_files(inputs, comm, _as_in_the_fit(options, responses)) as dataset:
+        comm.on_root(check, dataset.paths)
+        shared = share_of(dataset.n_rows, range(comm.size), comm.rank)
+        mine = shared if dataset.pinned is None else dataset.pinned[comm.rank]
+        new = NewInputs(
+            responses, dataset, mine, comm, extra_width=width_of(dataset) * keep_columns
+        )
+        copied = CopiedColumns(dataset, (), out, mine, comm) if keep_columns else None
+
+        def predicted(piece: tuple[dict[str, Any], list[list[Floats]]]) -> dict[str, Any]:
+            columns, encoded = piece
+            for response, own in zip(responses, encoded, strict=True):
+                for name, values in _predictions(response, own).items():
+                    is_free = name not in columns
+                    columns[name if is_free else unused(f"{name}_predicted", columns)] = values
+            return columns
+
+        pieces = ((copied.read(rows) if copied else {}, encoded) for rows, encoded in new)
+        write_in_turn(out, ordered_map(predicted, pieces), dataset, comm)
+        used = list(dict.fromkeys(dataset.resolve(c) for r in responses for c in r.covariates))
+        notices = [*dataset.notices, *dataset.doubts(comm, used), *new.notices()]
+        return dataset.n_rows, notices + (copied.notices if copied else [])
+
+
+def _as_in_the_fit(options: ReadOptions, responses: Sequence[ResponseModel]) -> ReadOptions:
+    """A CSV file is parsed as it is opened, so what the fit knew of a column must be said now."""
+    codes, text = dict(options.missing), []
+    for response in responses:
+        for name in response.covariates:
+            if own := response.columns.missing_codes.get(name):
+                codes[name] = (*codes.get(name, ()), *own)
+            text += [name] if name in response.columns.text else []
+    return replace(options, missing=codes, categorical=tuple(text))
+
+
+def _predictions(response: ResponseModel, inputs: Sequence[Floats]) -> dict[str, Any]:
+    """The fitted mean; or the likeliest level, and then the chance of each."""
+    name, levels, means = response.name, response.levels, response.means(inputs)
+    if not levels:
+        return {name: means[0]}
+    likeliest = level_column(levels, response.best(means), name in response.columns.text)
+    chances = {f"{name}_{level}": own for level, own in zip(levels, means, strict=True)}
+    return {name: likeliest} | chances

@@ -1,0 +1,1 @@
+"""From a fit to scores, estimates and intervals, with a file for each estimand."""

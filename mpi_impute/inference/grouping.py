@@ -1,0 +1,84 @@
+"""Which group each row is in: the levels of one column, or those of several, crossed."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from math import prod
+
+import numpy as np
+
+from mpi_impute.arrays import Ints
+from mpi_impute.encoding.side_columns import chunks_of, find_levels
+from mpi_impute.encoding.table import Table
+from mpi_impute.errors import InputError
+from mpi_impute.io.readers.names import listed
+from mpi_impute.table.chunks import RawChunk, level_key
+
+MAX_GROUPS = 10_000
+JOINT = " / "
+
+
+class Grouping:
+    """The groups that have rows, sorted by each column in turn. Making one is collective."""
+
+    def __init__(self, table: Table, columns: Sequence[str]) -> None:
+        self.columns, self.name, comm = list(columns), JOINT.join(columns), table.comm
+        self._categories = [
+            find_levels(chunks_of(table, [name]), name, comm, MAX_GROUPS, "groups")
+            for name in columns
+        ]
+        self._shape = [len(category.labels) for category in self._categories]
+        self._present: Ints = np.arange(self._shape[0])
+        if len(columns) > 1:
+            self._present = self._crossings(table)
+        self.levels = [
+            [category.labels[code] for category, code in zip(self._categories, codes, strict=True)]
+            for codes in zip(*np.unravel_index(self._present, self._shape), strict=True)
+        ]
+        self.labels = [JOINT.join(levels) for levels in self.levels]
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def of(self, chunk: RawChunk) -> Ints:
+        cells = self._cells(chunk)
+        return cells if len(self.columns) == 1 else np.searchsorted(self._present, cells)
+
+    def reference(self, wanted: bool | str, table: str) -> int:
+        """The group that the user named, with any spaces between its levels, or else the first."""
+        if wanted is True:
+            return 0
+        label = str(wanted)
+
+        def plain(text: str) -> list[str]:
+            return [level_key(part) for part in text.split("/")]
+
+        keys = [plain(own) for own in self.labels]
+        if plain(label) not in keys:
+            raise InputError(
+                f"{table}: column {self.name!r} has no level {label!r} for --differences to "
+                f"compare with; it has {listed(self.labels)}"
+            )
+        return keys.index(plain(label))
+
+    def _cells(self, chunk: RawChunk) -> Ints:
+        codes = [category.values(chunk).astype(np.int64) for category in self._categories]
+        return np.asarray(np.ravel_multi_index(codes, self._shape))
+
+    def _crossings(self, table: Table) -> Ints:
+        def checked(*parts: Ints) -> Ints:
+            cells = np.unique(np.concatenate(parts))
+            if len(cells) > MAX_GROUPS:
+                raise refusal
+            return cells
+
+        refusal = InputError(
+            f"{table.name}: the columns {self.name!r} cross into more than the limit of "
+            f"{MAX_GROUPS:,} groups"
+        )
+        if prod(self._shape) >= 2**62:
+            raise refusal
+        cells: Ints = np.empty(0, np.int64)
+        for chunk in chunks_of(table, self.columns):
+            cells = checked(cells, self._cells(chunk))
+        return checked(table.comm.allreduce_by(cells, np.union1d))

@@ -1,0 +1,302 @@
+"""Any number of files, or each rank's arrays, as one table with one numbering of the rows."""
+
+from __future__ import annotations
+
+import os
+from bisect import bisect_right
+from collections.abc import Iterator, Mapping, Sequence, Set
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import accumulate, chain, pairwise
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from mpi_impute.errors import InputError, Notice
+from mpi_impute.io import paths, sharing
+from mpi_impute.io.columns import Column, Kind, Labels, Notation, ReadOptions
+from mpi_impute.io.doubts import scale_notice, word_doubts
+from mpi_impute.io.kept import KeptRuns
+from mpi_impute.io.readers import memory, names, values
+from mpi_impute.io.readers.parts import Part, agree
+from mpi_impute.io.readers.sources import OpenSources
+from mpi_impute.io.readers.string_columns import with_figures
+from mpi_impute.io.tidying import Tidier
+from mpi_impute.parallel.communicator import Communicator
+
+_NOTICES_OF_A_KIND = 3
+_PLAIN = Notation()
+
+
+@dataclass(frozen=True, slots=True)
+class _Reading:
+    """A column that is being read."""
+
+    tidier: Tidier
+    kept: KeptRuns
+
+
+class Dataset:
+    """The input's columns and rows. Make one with `open_files` or `open_arrays`."""
+
+    def __init__(
+        self, name: str, parts: list[Part], sources: OpenSources, options: ReadOptions
+    ) -> None:
+        self._parts = parts
+        self._sources = sources
+        self._starts = list(accumulate((part.n_rows for part in parts), initial=0))
+        self._schema = agree(parts, options)
+        self.name = name
+        self.kinds = self._schema.kinds
+        self.faults = self._schema.faults
+        self.n_rows = self._starts[-1]
+        self.paths: list[Path] = [part.file.path for part in parts if part.file]
+        self.file_rows = [part.n_rows for part in parts if part.file]
+        self.pinned: list[range] | None = None
+        self.notices = _first_of_each_kind([note for part in parts for note in part.notices])
+        self.extras: dict[str, str] = {}
+        self._tolerated: set[str] = set()
+        self._scales: dict[str, bool] = {}  # numbers that became levels, and whether to say so
+        self._readings: dict[str, _Reading] = {}
+        self._is_keeping = False
+
+        if not self.n_rows:
+            raise InputError(f"{name} has no rows of data")
+        for option in "encoding", "delimiter", "decimal", "dates":
+            if getattr(options, option) and not any(part.takes(option) for part in parts):
+                raise InputError(f"--{option} applies only to CSV files, and {name} is not one")
+        self.missing_codes: dict[str, tuple[str, ...]] = {}
+        for typed, codes in options.missing.items():
+            self.add_missing(typed, codes)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._sources.close()
+
+    @property
+    def line_bytes(self) -> int:
+        """The mean length of a line in the wordiest CSV file, or 0 if there is none."""
+        texts = [part for part in self._parts if part.scan and part.n_rows]
+        return max((part.scan.chunks[-1].end // part.n_rows for part in texts), default=0)
+
+    def resolve(self, name: str) -> str:
+        """The column that the user means by `name`."""
+        column = names.match(name, self.kinds)
+        if column is None:
+            for part in self._parts:
+                if (unusable := names.match(name, part.left_out)) is not None:
+                    raise InputError(part.left_out[unusable])
+            raise names.not_found(name, self.kinds, self.name)
+        if column in self._schema.faults:
+            raise InputError(self._schema.faults[column])
+        return column
+
+    def add_missing(self, name: str, codes: Sequence[str]) -> None:
+        """Read these codes as missing in the column."""
+        column = self.resolve(name)
+        self.missing_codes[column] = (*self.missing_codes.get(column, ()), *codes)
+        if codes:
+            self._readings.pop(column, None)
+
+    def tolerate(self, columns: Sequence[str], levels: Set[str] | None = None) -> None:
+        """Say that the user did not name these columns, before they are read.
+
+        A stray word in them is then a gap, and what is ambiguous is read the likelier way.
+        For new rows, `levels` names those that the fit took as levels, as few rows cannot tell.
+        """
+        for column in set(columns) - self._tolerated:
+            self._tolerated.add(column)
+            self._readings.pop(column, None)
+            notations = (each.get(column, _PLAIN) for each in self._schema.notations)
+            is_scale = (
+                any(n.holds_answers for n in notations) if levels is None else column in levels
+            )
+            if self.kinds[column] is Kind.NUMBER and is_scale:
+                self.kinds[column] = Kind.TEXT
+                self._scales[column] = levels is None
+
+    def doubts(self, comm: Communicator, columns: Sequence[str]) -> list[Notice]:
+        """Warnings of what the reading so far has tolerated in these columns. Collective."""
+        read = [(name, self._readings[name].tidier) for name in columns if name in self._readings]
+        mine = {(name, sort): d for name, tidier in read for sort, d in tidier.doubts.items()}
+        scales = [scale_notice(name) for name in columns if self._scales.get(name)]
+        return scales + word_doubts(mine, self.kinds, self.where, comm)
+
+    def focus(self, rows: range, keep: bool = True) -> None:
+        """Say that this rank will read only these rows, and whether to keep them for next time."""
+        self._is_keeping = keep
+        for part, first in zip(self._parts, self._starts, strict=False):
+            start, stop = max(rows.start - first, 0), min(rows.stop - first, part.n_rows)
+            self._sources.keep_only(part, range(start, stop))
+
+    def read(self, columns: Sequence[str], start: int, stop: int) -> dict[str, Column]:
+        """Rows `start` to `stop` of the columns. The caller must not write to the arrays."""
+        if not 0 <= start <= stop <= self.n_rows:
+            raise IndexError(f"rows {start} to {stop} are not among the {self.n_rows}")
+        stored = {name: self.resolve(name) for name in columns}
+        pieces: dict[str, list[Column]] = {column: [] for column in stored.values()}
+        while start < stop:
+            run, start = self._read_some(list(pieces), start, stop)
+            for column, piece in run.items():
+                pieces[column].append(piece)
+        return {
+            name: values.join(
+                pieces[column] or [self._reading(column).tidier.tidy(np.empty(0), _PLAIN, start)]
+            )
+            for name, column in stored.items()
+        }
+
+    def verbatim(self, start: int, stop: int) -> dict[str, Any]:
+        """Rows as Arrow arrays, just as a Parquet file stores them or a CSV file spells them.
+
+        A column is absent unless all the files that hold these rows give it in one type.
+        """
+        import pyarrow as pa
+
+        runs = []
+        while start < stop:
+            index = bisect_right(self._starts, start) - 1
+            first, end = self._starts[index], min(stop, self._starts[index + 1])
+            source = self._sources.source(self._parts[index])
+            if not hasattr(source, "verbatim"):
+                return {}
+            run = source.verbatim(start - first, end - first)
+            agreed = {own: name for name, own in self._schema.spellings[index].items()}
+            runs.append({agreed.get(own, own): array for own, array in run.items()})
+            start += len(next(iter(run.values())))
+        return {
+            name: pa.chunked_array([run[name] for run in runs]).combine_chunks()
+            for name, array in (runs[0] if runs else {}).items()
+            if all(name in run and run[name].type == array.type for run in runs)
+        }
+
+    def where(self, row: int) -> str:
+        """The place of a row, as a person would look for it."""
+        index = bisect_right(self._starts, row) - 1
+        part, row = self._parts[index], row - self._starts[index]
+        if part.scan is not None and part.file and part.file.path.exists():
+            return self._sources.source(part).where(row)
+        return f"{part.name}, row {row + 1}"
+
+    def _reading(self, column: str) -> _Reading:
+        if column not in self._readings:
+            tidier = Tidier(
+                column,
+                self.kinds[column],
+                self.missing_codes.get(column, ()),
+                is_mixed=column in self._schema.mixed or column in self._scales,
+                is_tolerant=column in self._tolerated,
+            )
+            self._readings[column] = _Reading(
+                tidier, KeptRuns(self._sources.spool, tidier.vocabulary)
+            )
+        return self._readings[column]
+
+    def _read_some(
+        self, columns: list[str], start: int, stop: int
+    ) -> tuple[dict[str, Column], int]:
+        """The rows from `start` that each column has in one piece, and where they stop."""
+        index = bisect_right(self._starts, start) - 1
+        part, first, stop = (
+            self._parts[index],
+            self._starts[index],
+            min(stop, self._starts[index + 1]),
+        )
+        run: dict[str, Column] = {}
+        for column in columns:
+            piece, stop = self._reading(column).kept.find(start, stop)
+            if piece is not None:
+                run[column] = piece
+        spelling = self._schema.spellings[index]
+        if wanted := {
+            column: spelling.get(column, column) for column in columns if column not in run
+        }:
+            stored = self._sources.read(part, list(wanted.values()), start - first, stop - first)
+            stop = start + min(map(len, stored.values()))
+            for column, own in wanted.items():
+                reading, piece = self._reading(column), stored[own][: stop - start]
+                notation = self._schema.notations[index].get(column, _PLAIN)
+                try:
+                    run[column] = reading.tidier.tidy(piece, notation, start)
+                except values.BadValue as bad:
+                    raise bad.at(self.where(start + bad.row), column) from None
+                is_text = isinstance(piece, Labels) or isinstance(run[column], Labels)
+                if self._is_keeping and (is_text or not part.has_numbers_at_hand):
+                    reading.kept.add(start, run[column])
+        return {column: piece[: stop - start] for column, piece in run.items()}, stop
+
+
+def open_files(
+    inputs: Sequence[str | os.PathLike[str]],
+    comm: Communicator,
+    options: ReadOptions,
+    dedicated_root: bool = False,
+) -> Dataset:
+    """Describe the files, sharing the work among the ranks. Collective."""
+    texts = [os.fspath(text) for text in inputs]
+    if not texts:
+        raise InputError("no input file is given")
+    readers = range(1 if dedicated_root and comm.size > 1 else 0, comm.size)
+    is_pinned = any(paths.RANK in text for text in texts)
+    describe = sharing.describe_own if is_pinned else sharing.describe_shared
+    with _new_sources(options) as sources:
+        described = comm.allgather(describe(texts, readers, sources, options, comm))
+        parts_by_rank = [parts for parts, _ in described]
+        name = texts[0] if len(texts) == 1 else f"{texts[0]} (and {len(texts) - 1} more)"
+        dataset = Dataset(name, list(chain.from_iterable(parts_by_rank)), sources, options)
+        dataset.notices += dict.fromkeys(chain.from_iterable(notes for _, notes in described))
+        dataset.pinned = _rows_by_rank(parts_by_rank) if is_pinned else None
+        return dataset
+
+
+def open_arrays(
+    X: Any, extras: Mapping[str, Any], comm: Communicator, options: ReadOptions
+) -> Dataset:
+    """Each rank's own rows of X, with the `extras` as further columns. Collective."""
+    columns = memory.split_columns(X)
+    known = comm.allgather([name for name, _ in columns])
+    taken = {names.trim(name) for name in chain.from_iterable(known)}
+    given = {key: names.unused(key, taken) for key in extras}
+    columns += [(given[key], array) for key, array in extras.items()]
+    name = "the data" if comm.size == 1 else f"the data of rank {comm.rank}"
+    with _new_sources(options) as sources:
+        table = memory.open_table(name, columns, options)
+        parts_by_rank = comm.allgather([with_figures(sources.hold(table), table, options)])
+        dataset = Dataset("the data", [parts[0] for parts in parts_by_rank], sources, options)
+        dataset.extras, dataset.pinned = given, _rows_by_rank(parts_by_rank)
+        return dataset
+
+
+@contextmanager
+def _new_sources(options: ReadOptions) -> Iterator[OpenSources]:
+    """Sources that are closed on failure, and otherwise left open for the catalog."""
+    sources = OpenSources(options)
+    try:
+        yield sources
+    except BaseException:
+        sources.close()
+        raise
+
+
+def _rows_by_rank(parts_by_rank: list[list[Part]]) -> list[range]:
+    counts = (sum(part.n_rows for part in parts) for parts in parts_by_rank)
+    return [range(start, stop) for start, stop in pairwise(accumulate(counts, initial=0))]
+
+
+def _first_of_each_kind(notices: list[Notice]) -> list[Notice]:
+    """A thousand partitions with the same quirk need not make a thousand warnings."""
+    by_code: dict[str, list[Notice]] = {}
+    for notice in notices:
+        by_code.setdefault(notice.code, []).append(notice)
+    kept = []
+    for code, alike in by_code.items():
+        kept += alike[:_NOTICES_OF_A_KIND]
+        if (rest := len(alike) - _NOTICES_OF_A_KIND) > 0:
+            kept[-1] = Notice(code, f"{kept[-1].message} There are {rest} more such cases.")
+    return kept

@@ -1,0 +1,1 @@
+"""General regression learners: gradient-boosted trees and a small neural network."""

@@ -1,1 +1,0 @@
-"""What is fitted: features, terms, the basis, the model, and their wording."""

@@ -1,0 +1,1 @@
+"""The forward search for a basis that serves both nuisance functions."""

@@ -1,0 +1,1 @@
+"""Where the observed rows cannot speak for the missing ones, and what is done there."""

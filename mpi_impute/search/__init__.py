@@ -1,1 +1,0 @@
-"""Choosing the basis from the data, for the regression and the weights at once."""

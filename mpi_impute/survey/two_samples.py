@@ -1,0 +1,76 @@
+"""A sample and a target table that were drawn apart from each other, so that their errors add."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mpi_impute.arrays import Floats, Ints
+from mpi_impute.survey.design import (
+    Covariance,
+    Design,
+    Scores,
+    ScoreShape,
+    ScoreTally,
+    Statistic,
+    Totals,
+)
+from mpi_impute.table.blocks import Block
+from mpi_impute.table.chunks import RawChunk
+
+Sides = list[tuple[Ints, Any]]  # for the sample and the target: its rows in a block, and its units
+
+
+@dataclass(frozen=True, slots=True)
+class TwoSamples:
+    sample: Design
+    target: Design
+    in_target: str  # the column that is 1 in the target's rows
+    recomputes = False  # the sample's weights enter every statistic linearly
+
+    @property
+    def n_clusters(self) -> int | None:
+        return self.sample.n_clusters
+
+    @property
+    def columns(self) -> list[str]:
+        return [self.in_target, *self.sample.columns]
+
+    def units(self, block: Block, columns: RawChunk) -> Sides:
+        flags = columns.numbers(self.in_target)
+        sides = (self.sample, np.flatnonzero(flags == 0)), (self.target, np.flatnonzero(flags))
+        return [(rows, own.units(block.take(rows), columns.take(rows))) for own, rows in sides]
+
+    def tally(self, shape: ScoreShape) -> TwoTallies:
+        return TwoTallies((self.sample.tally(shape), self.target.tally(shape)))
+
+
+@dataclass(frozen=True, slots=True)
+class TwoTallies:
+    tallies: tuple[ScoreTally, ScoreTally]
+
+    def summary(self, units: Sides, scores: Scores) -> list[Any]:
+        pairs = zip(self.tallies, units, strict=True)
+        return [tally.summary(own, scores.take(rows)) for tally, (rows, own) in pairs]
+
+    def add(self, summary: list[Any]) -> None:
+        for tally, own in zip(self.tallies, summary, strict=True):
+            tally.add(own)
+
+    def totals(self) -> Totals:
+        """The sample, which has the responses, sets the degrees of freedom."""
+        sample, target = (tally.totals() for tally in self.tallies)
+
+        def covariance(statistic: Statistic, sums: Floats) -> Covariance:
+            return sample.covariance(statistic, sums) + target.covariance(statistic, sums)
+
+        return Totals(
+            sample.sums + target.sums,
+            covariance,
+            sample.degrees_of_freedom,
+            sample.units,
+            sample.effective_units,
+            sample.notices,
+        )

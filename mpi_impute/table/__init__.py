@@ -1,0 +1,1 @@
+"""Rows as the input has them: chunks, views, subpopulations and shards."""

@@ -1,0 +1,149 @@
+"""Catalogs made from other catalogs: with computed columns, or one's rows below another's."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence, Set
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mpi_impute.errors import Notice
+from mpi_impute.io.columns import Column, Kind, Labels, concatenate
+from mpi_impute.io.dataset import Dataset
+from mpi_impute.io.readers import names
+from mpi_impute.parallel.communicator import Communicator
+from mpi_impute.table.chunks import RawChunk
+
+
+@dataclass(frozen=True, slots=True)
+class Formula:
+    """A column of numbers, computed from a run of the `sources` and the numbers of its rows."""
+
+    sources: Sequence[str]
+    compute: Callable[[RawChunk, range], Column]
+
+    @classmethod
+    def constant(cls, value: float) -> Formula:
+        return cls((), lambda _, rows: np.full(len(rows), value))
+
+
+class _View(Dataset):
+    """A catalog that is its base in all that it does not say otherwise."""
+
+    def __init__(self, base: Dataset) -> None:
+        self._base = base
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "_base":  # asked for while a copy is still empty
+            raise AttributeError(name)
+        return getattr(self._base, name)
+
+    def resolve(self, name: str) -> str:
+        return self._base.resolve(name)
+
+    def read(self, columns: Sequence[str], start: int, stop: int) -> dict[str, Column]:
+        return self._base.read(columns, start, stop)
+
+    def where(self, row: int) -> str:
+        return self._base.where(row)
+
+    def focus(self, rows: range, keep: bool = True) -> None:
+        self._base.focus(rows, keep)
+
+    def tolerate(self, columns: Sequence[str], levels: Set[str] | None = None) -> None:
+        self._base.tolerate(columns, levels)
+
+    def doubts(self, comm: Communicator, columns: Sequence[str]) -> list[Notice]:
+        return self._base.doubts(comm, [name for name in columns if name in self._base.kinds])
+
+
+class Derived(_View):
+    """With further columns, which hide any of the base's that have their names."""
+
+    def __init__(self, base: Dataset, formulas: Mapping[str, Formula]) -> None:
+        super().__init__(base)
+        self._formulas = formulas
+
+    @property
+    def kinds(self) -> dict[str, Kind]:  # type: ignore[override]
+        return self._base.kinds | dict.fromkeys(self._formulas, Kind.NUMBER)
+
+    def resolve(self, name: str) -> str:
+        return name if name in self._formulas else self._base.resolve(name)
+
+    def read(self, columns: Sequence[str], start: int, stop: int) -> dict[str, Column]:
+        formulas = {name: self._formulas[name] for name in columns if name in self._formulas}
+        needed = [name for name in columns if name not in formulas]
+        needed += [name for formula in formulas.values() for name in formula.sources]
+        read = self._base.read(list(dict.fromkeys(needed)), start, stop)
+        chunk, rows = RawChunk(self._base, start, read), range(start, stop)
+        return {n: formulas[n].compute(chunk, rows) if n in formulas else read[n] for n in columns}
+
+
+class Strict(_View):
+    """Tolerates no stray word in some columns, even where they also serve as covariates."""
+
+    def __init__(self, base: Dataset, columns: Sequence[str]) -> None:
+        super().__init__(base)
+        self._strict = columns
+
+    def tolerate(self, columns: Sequence[str], levels: Set[str] | None = None) -> None:
+        self._base.tolerate([name for name in columns if name not in self._strict], levels)
+
+
+def with_column(dataset: Dataset, name: str, formula: Formula) -> tuple[Dataset, str]:
+    """The catalog with one more column, and a name for it that hides no other."""
+    name = names.unused(name, dataset.kinds)
+    return Derived(dataset, {name: formula}), name
+
+
+class Stacked(_View):
+    """The rows of `upper` and then those of `lower`, in the columns and kinds of `upper`."""
+
+    def __init__(self, upper: Dataset, lower: Dataset) -> None:
+        super().__init__(upper)
+        self._lower, self.n_rows = lower, upper.n_rows + lower.n_rows
+        self.name, self.pinned = f"{upper.name} with {lower.name}", None
+        self.notices = [*upper.notices, *lower.notices]
+
+    def split(self, rows: range) -> tuple[range, range]:
+        """Those of the rows that are in each table, by its own numbers."""
+        edge = self._base.n_rows
+        upper = range(min(rows.start, edge), min(rows.stop, edge))
+        return upper, range(max(rows.start - edge, 0), max(rows.stop - edge, 0))
+
+    def read(self, columns: Sequence[str], start: int, stop: int) -> dict[str, Column]:
+        upper, lower = self.split(range(start, stop))
+        above = self._base.read(columns, upper.start, upper.stop)
+        chunk = RawChunk(
+            self._lower, lower.start, self._lower.read(columns, lower.start, lower.stop)
+        )
+        if not lower:
+            return above
+
+        def below(name: str) -> Column:
+            if self.kinds[name] is Kind.TEXT:
+                return chunk.labels(name)
+            column = chunk.columns[name]
+            return chunk.numbers(name) if isinstance(column, Labels) else column
+
+        return {n: concatenate([above[n], below(n)]) if upper else below(n) for n in columns}
+
+    def where(self, row: int) -> str:
+        edge = self._base.n_rows
+        return self._base.where(row) if row < edge else self._lower.where(row - edge)
+
+    def focus(self, rows: range, keep: bool = True) -> None:
+        for dataset, own in zip((self._base, self._lower), self.split(rows), strict=True):
+            dataset.focus(own, keep)
+
+    def tolerate(self, columns: Sequence[str], levels: Set[str] | None = None) -> None:
+        self._base.tolerate(columns, levels)
+        self._lower.tolerate(self._in_lower(columns), levels)
+
+    def doubts(self, comm: Communicator, columns: Sequence[str]) -> list[Notice]:
+        return [*super().doubts(comm, columns), *self._lower.doubts(comm, self._in_lower(columns))]
+
+    def _in_lower(self, columns: Sequence[str]) -> list[str]:
+        return [found for name in columns if (found := names.match(name, self._lower.kinds))]

@@ -1,0 +1,221 @@
+"""The language of --where, which is parsed into conditions and never run.
+
+either  = both {"or" both}
+both    = single {"and" single}
+single  = "not" single | "(" either ")" | operand relation operand {relation operand}
+        | column ["not"] "in" "(" value {"," value} ")" | column "is" ["not"] "missing" | column
+"""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from math import isnan
+from typing import NoReturn
+
+from mpi_impute.errors import InputError
+from mpi_impute.io.columns import Kind
+from mpi_impute.io.dataset import Dataset
+from mpi_impute.table.chunks import level_number
+from mpi_impute.table.conditions import (
+    RELATIONS,
+    AllOf,
+    AnyOf,
+    ColumnComparison,
+    Condition,
+    Flag,
+    IsMissing,
+    Literal,
+    Not,
+    ValueComparison,
+)
+
+_WORD = r"[^\W\d][\w.]*"
+_TOKEN = re.compile(
+    rf"""(?P<number>[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?(?![\w.]))
+    | (?P<word>{_WORD}) | (?P<text>'([^']|'')*') | (?P<name>`([^`]|``)*`)
+    | (?P<sign>[=!<>]=|<>|[=<>(),]) | (?P<stray>\S)""",
+    re.VERBOSE,
+)
+_KEYWORDS = {"and", "or", "not", "in", "is", "missing", "true", "false"}
+_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
+_HINTS = {
+    "'": "this quote is never closed",
+    "`": "this backtick is never closed",
+    '"': "put text in single quotes, and a column's name in backticks",
+    "&": "write 'and'",
+    "|": "write 'or'",
+    "!": "write 'not', or !=",
+    "~": "write 'not'",
+    "[": "write round brackets",
+}
+_OTHER_HINT = "this is no part of a condition; put an unusual name in backticks, text in quotes"
+_DEEPEST = 50
+_SHOWN = 60  # characters on either side of a fault
+
+
+@dataclass(frozen=True, slots=True)
+class Where:
+    text: str
+    condition: Condition
+    columns: tuple[str, ...]
+    levels: tuple[ValueComparison, ...]  # that each level be there; one that is not may be a typo
+
+
+def parse_where(text: str, dataset: Dataset) -> Where:
+    return _WhereParser(text, dataset).where()
+
+
+def quote_name(name: str) -> str:
+    """A column's name as --where reads it."""
+    is_plain = re.fullmatch(_WORD, name) and name.casefold() not in _KEYWORDS
+    return name if is_plain else f"`{name.replace('`', '``')}`"
+
+
+def quote_text(text: str) -> str:
+    return "'" + text.replace("'", "''") + "'"
+
+
+@dataclass(frozen=True, slots=True)
+class _Token:
+    kind: str  # number, text, name or end; a keyword or a sign is its own kind
+    text: str
+    at: int
+
+
+class _WhereParser:
+    def __init__(self, text: str, dataset: Dataset) -> None:
+        self._text, self._dataset = text, dataset
+        self._columns: dict[str, None] = {}
+        self._levels: dict[ValueComparison, None] = {}
+        tokens = [*map(self._token, _TOKEN.finditer(text)), _Token("end", "", len(text))]
+        self._ahead = tokens[::-1]
+
+    def where(self) -> Where:
+        condition = self._either(0)
+        self._expect("a comparison, 'and' or 'or'", "end")
+        return Where(self._text, condition, tuple(self._columns), tuple(self._levels))
+
+    def _token(self, found: re.Match[str]) -> _Token:
+        kind, text = found.lastgroup or "", found[0]
+        if kind == "stray":
+            self._fail(found.start(), _HINTS.get(text, _OTHER_HINT))
+        if kind in ("text", "name"):
+            text = text[1:-1].replace(2 * text[0], text[0])
+        elif kind == "sign" or text.casefold() in _KEYWORDS:
+            kind = text.casefold()
+        return _Token("name" if kind == "word" else kind, text, found.start())
+
+    def _either(self, depth: int) -> Condition:
+        parts = [self._both(depth)]
+        while self._accept("or"):
+            parts.append(self._both(depth))
+        return AnyOf(tuple(parts))
+
+    def _both(self, depth: int) -> Condition:
+        parts = [self._single(depth)]
+        while self._accept("and"):
+            parts.append(self._single(depth))
+        return AllOf(tuple(parts))
+
+    def _single(self, depth: int) -> Condition:
+        if depth > _DEEPEST:
+            self._fail(self._ahead[-1].at, f"it is nested more than {_DEEPEST} deep")
+        if self._accept("not"):
+            return Not(self._single(depth + 1))
+        if self._accept("("):
+            inner = self._either(depth + 1)
+            self._expect("a closing bracket", ")")
+            return inner
+        left, links = self._operand(), []
+        while relation := self._accept(*RELATIONS):
+            right = self._operand()
+            links.append(self._comparison(left, relation.kind, right))
+            left = right
+        return AllOf(tuple(links)) if links else self._test_of(left)
+
+    def _test_of(self, subject: _Token) -> Condition:
+        if subject.kind != "name":
+            self._fail(subject.at, "a value must be compared with a column")
+        column = self._column(subject)
+        test: Condition
+        if self._accept("is"):
+            negated = self._accept("not")
+            self._expect("'missing'", "missing")
+            test = IsMissing(column)
+        elif (negated := self._accept("not")) or self._ahead[-1].kind == "in":
+            self._expect("'in'", "in")
+            self._expect("an opening bracket", "(")
+            members = [self._comparison(subject, "==", self._operand())]
+            while self._accept(","):
+                members.append(self._comparison(subject, "==", self._operand()))
+            self._expect("a comma or a closing bracket", ")")
+            test = AnyOf(tuple(members))
+        else:
+            return Flag(column)
+        return Not(test) if negated else test
+
+    def _comparison(self, left: _Token, relation: str, right: _Token) -> Condition:
+        if left.kind != "name":
+            if right.kind != "name":
+                self._fail(left.at, "a value must be compared with a column")
+            left, relation, right = right, _MIRRORED.get(relation, relation), left
+        column = self._column(left)
+        if right.kind == "name":
+            if self._dataset.kinds[column] is Kind.TEXT:
+                self._fail(right.at, f"put text in single quotes, as in {quote_text(right.text)}")
+            return ColumnComparison(column, relation, self._column(right))
+        value = self._value(right, column)
+        if self._dataset.kinds[column] is Kind.TEXT and relation not in _MIRRORED:
+            self._levels[ValueComparison(column, "==", value)] = None
+        return ValueComparison(column, relation, value)
+
+    def _value(self, token: _Token, column: str) -> Literal:
+        kind = self._dataset.kinds[column]
+        if kind is Kind.DATE:
+            return self._days(token, column)
+        if token.kind == "text" and kind in (Kind.TEXT, Kind.ROW_NAMES):
+            return token.text
+        if isnan(number := level_number(token.text)):
+            self._fail(token.at, f"column {column!r} holds numbers, not text")
+        # Whole numbers stay exact, since identifiers run past what a double holds.
+        return int(token.text) if re.fullmatch(r"[-+]?[0-9]{1,19}", token.text) else number
+
+    def _days(self, token: _Token, column: str) -> float:
+        try:
+            instant = datetime.fromisoformat(token.text)
+        except ValueError:
+            self._fail(token.at, f"column {column!r} holds dates; write one as '2024-12-31'")
+        return instant.replace(tzinfo=instant.tzinfo or UTC).timestamp() / 86_400
+
+    def _column(self, token: _Token) -> str:
+        try:
+            column = self._dataset.resolve(token.text)
+        except InputError as error:
+            self._fail(token.at, str(error))
+        self._columns[column] = None
+        return column
+
+    def _operand(self) -> _Token:
+        if token := self._accept("missing"):
+            self._fail(token.at, "write 'is missing' or 'is not missing'")
+        return self._expect("a column or a value", "name", "number", "text", "true", "false")
+
+    def _accept(self, *kinds: str) -> _Token | None:
+        return self._ahead.pop() if self._ahead[-1].kind in kinds else None
+
+    def _expect(self, wanted: str, *kinds: str) -> _Token:
+        token = self._ahead[-1]
+        if not self._accept(*kinds):
+            found = "it ends" if token.kind == "end" else f"it has {token.text!r}"
+            self._fail(token.at, f"{found} where {wanted} should be")
+        return token
+
+    def _fail(self, at: int, cause: str) -> NoReturn:
+        start = max(at - _SHOWN, 0)
+        line = "".join(c if c.isprintable() else " " for c in self._text[start : at + _SHOWN])
+        pointer = " " * (at - start) + "^"
+        raise InputError(
+            f"--where, at character {at + 1}: {cause}\n  {line}\n  {pointer}"
+        ) from None

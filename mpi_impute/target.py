@@ -1,0 +1,121 @@
+"""A target table, set below the sample as further rows whose responses are all missing.
+
+The search for a basis, the weights and the check of overlap then serve it as they are.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from mpi_impute.arrays import Floats, Ints
+from mpi_impute.column_spec import ColumnSpec
+from mpi_impute.errors import InputError, Notice
+from mpi_impute.io.columns import Kind
+from mpi_impute.io.dataset import Dataset
+from mpi_impute.io.readers import names
+from mpi_impute.results.records import Target
+from mpi_impute.survey.design import Design
+from mpi_impute.survey.linearised import Linearised
+from mpi_impute.survey.strata import Sampling, count_strata
+from mpi_impute.survey.two_samples import TwoSamples
+from mpi_impute.table.chunks import RawChunk
+from mpi_impute.table.raw_rows import RawRows
+from mpi_impute.table.roles import Roles
+from mpi_impute.table.views import Derived, Formula, Stacked
+
+_FIRST_KEY = -(2**62)  # each of the target's rows is a cluster of its own, with a key from here
+
+
+class TargetRows:
+    """`mine` are this rank's rows of the two tables together. Making one is collective."""
+
+    def __init__(self, sample: RawRows, target: Dataset, mine: range, spec: ColumnSpec) -> None:
+        if sample.comm.size > 1 and (sample.dataset.pinned or target.pinned):
+            raise InputError(
+                "--target needs files that every rank can read, and not rows that each rank holds"
+            )
+        self._sample, self._spec, self._dataset = sample, spec, target
+        own = Stacked(sample.dataset, target).split(mine)[1]
+        self._raw = RawRows(target, own, sample.comm, width=1)
+        weights = spec.target_weights and target.resolve(spec.target_weights)
+        self.record = Target(target.name, target.n_rows, weights)
+        self.flag = names.unused("in the target", sample.dataset.kinds)
+        self._weight = names.unused("weight in either table", sample.dataset.kinds)
+        self._cluster = names.unused("cluster in either table", sample.dataset.kinds)
+        # Rows of both tables weigh about the same, which suits the search. Nothing else minds.
+        ratio = _mean_weight(self._raw, weights) / _mean_weight(sample, spec.weights)
+        self.sample_scale = float(2 ** np.round(np.log2(ratio)))
+
+    def lacking(self, columns: Sequence[str]) -> list[str]:
+        """Those of the sample's columns that the target has not got."""
+        kinds = self._dataset.kinds
+        return [name for name in columns if names.match(name, kinds) in (None, self.record.weights)]
+
+    def stacked(self, sample: Dataset, roles: Roles) -> tuple[Dataset, Roles]:
+        """A row of the sample without a response has no weight, as it says nothing."""
+        spec, weights = self._spec, self.record.weights
+        read = [name for name in (roles.response, roles.observed, roles.weights) if name]
+        scaled = Formula(read, partial(self._scaled, roles))
+        upper = {self.flag: Formula.constant(0), self._weight: scaled}
+        gaps = [*self.lacking([spec.strata] if spec.strata else []), roles.response]
+        lower = dict.fromkeys([*gaps, *spec.replicate_weights], Formula.constant(np.nan))
+        lower |= dict.fromkeys([self.flag, self._weight], Formula.constant(1))
+        if weights is not None:
+            lower[self._weight] = Formula([weights], lambda chunk, _: chunk.weights(weights))
+        if roles.observed is not None:
+            lower[roles.observed] = Formula.constant(0)
+        if (cluster := roles.cluster) is not None:
+            upper[self._cluster] = Formula([cluster], lambda chunk, _: chunk.cluster_keys(cluster))
+            lower[self._cluster] = Formula((), _own_clusters)
+        dataset = Stacked(Derived(sample, upper), Derived(self._dataset, lower))
+        dataset.tolerate([name for name in roles.covariates if name not in roles.named])
+        roles = replace(roles, notices=(*roles.notices, *self._left_out(sample, roles)))
+        return dataset, replace(roles, weights=self._weight, cluster=cluster and self._cluster)
+
+    def design(self, sample: Design) -> Design:
+        """The target's own error is that of its weights alone."""
+        target = Linearised(self._raw.comm, count_strata(self._raw, Sampling()))
+        return TwoSamples(sample, target, self.flag)
+
+    def _scaled(self, roles: Roles, chunk: RawChunk, _: range) -> Floats:
+        observed = ~np.isnan(chunk.response(roles.response, roles.observed))
+        weights = 1.0 if roles.weights is None else chunk.weights(roles.weights)
+        return observed * (self.sample_scale * weights)
+
+    def _left_out(self, sample: Dataset, roles: Roles) -> list[Notice]:
+        asked = self._spec
+        taken: set[str | None] = {*asked.responses, *asked.exclude, *asked.replicate_weights}
+        taken |= {asked.observed, asked.weights, asked.cluster, asked.strata, asked.fpc}
+        columns = [
+            name
+            for name in self.lacking(roles.offered)
+            if name not in taken and sample.kinds[name] not in (Kind.ROW_NAMES, Kind.MARKER)
+        ]
+        if asked.covariates is not None or not columns:
+            return []
+        message = f"Columns that {self._dataset.name} lacks were left out: {names.listed(columns)}."
+        return [Notice("dropped_column", message)]
+
+
+def about_target(message: str) -> str:
+    """With a target, the rows whose responses are missing are the target's."""
+    return message.replace("the missing rows", "the target's rows").replace(
+        "their missing rows", "their rows in the target"
+    )
+
+
+def _own_clusters(_: RawChunk, rows: range) -> Ints:
+    return _FIRST_KEY + np.arange(rows.start, rows.stop)
+
+
+def _mean_weight(raw: RawRows, name: str | None) -> float:
+    if name is None:
+        return 1.0
+    mine = sum(chunk.weights(name).sum() for chunk in raw.runs([name], "reading the weights"))
+    if not (total := raw.comm.allreduce(np.array([mine])).item()):
+        raise InputError(f"{raw.dataset.name}: column {name!r} is 0 in every row")
+    return float(total / raw.n_rows)
