@@ -16,7 +16,7 @@ from mpi_impute.encoding.table import Table
 from mpi_impute.errors import InputError
 from mpi_impute.estimators import paper
 from mpi_impute.estimators.fit import EXCHANGE
-from mpi_impute.estimators.smoothers import Smoother, in_spreads
+from mpi_impute.estimators.smoothers import Smoother, standardise_points
 from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.table.blocks import Block
 from mpi_impute.table.hashing import uniform
@@ -52,7 +52,7 @@ def split_shard(shard: Block, variables: Variables, seed: int, weigh: bool = Tru
         return None
     if not weigh:
         return Split(train, test, np.full(test.sum(), 1 / test.sum()))
-    points = in_spreads(variables.values(shard.x), Communicator())
+    points = standardise_points(variables.values(shard.x), Communicator())
     missing = ~training & ~shard.observed
     return Split(train, test, moment_weights(points[:, test], points[:, missing]))
 
@@ -94,7 +94,7 @@ def lowest(errors: Floats) -> Choice:
     return Choice(paper.CANDIDATES[int(np.argmin(errors))], errors.tolist())
 
 
-def first_good_enough(error_of: Callable[[float], float]) -> Choice:
+def first_without_gain(error_of: Callable[[float], float]) -> Choice:
     """Algorithm 4's rule: raise c for as long as that cuts the error by 1%."""
     errors = [error_of(paper.CANDIDATES[0])]
     chosen = paper.CANDIDATES[0]
@@ -130,7 +130,7 @@ def dwcv_sieve(table: Table, variables: Variables, offset: float, seed: int) -> 
 
         return float(_mean_errors(table, variables, seed, errors, 1)[0])
 
-    return first_good_enough(error_of)
+    return first_without_gain(error_of)
 
 
 def _mean_errors(

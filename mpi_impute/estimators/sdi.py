@@ -33,7 +33,7 @@ _PASS_COST = 40  # of a pass, for each dense term, in cells of a Gram matrix
 _MANY_ROWS = 1_000_000  # with fewer, the matrix costs less than the search did
 
 
-def rounds_of_products(
+def solve_on_root(
     comm: Communicator, product: Multiply, solve: Callable[[Multiply], Solution]
 ) -> Solution:
     """Run `solve` on the root. Each of its products is one Bcast and one Reduce of K-vectors."""
@@ -70,7 +70,7 @@ def sdi(table: Table, sieve: Sieve) -> Fit:
                 multiply, targets, inverse, observed_total, known, negligible * targets[1, 0]
             )
 
-        solution = rounds_of_products(comm, product, solve)
+        solution = solve_on_root(comm, product, solve)
         mean = comm.on_root(imputed_mean, targets, observed_total, solution.coefficients[0])
     return replace(
         _fit(table, sieve, solution.coefficients, mean),
@@ -144,7 +144,7 @@ def paper_sdi(table: Table, sieve: Sieve) -> Fit:
             return damped_newton(multiply, totals[:2], first.gram, first.targets, alpha, rounds)
 
         gram = mine.gram / n_rows
-        solution = rounds_of_products(comm, lambda vectors: vectors @ gram, solve)
+        solution = solve_on_root(comm, lambda vectors: vectors @ gram, solve)
         mean = comm.on_root(imputed_mean, totals[:2], totals[2], solution.coefficients[0])
     return replace(
         _fit(table, sieve, solution.coefficients, mean),

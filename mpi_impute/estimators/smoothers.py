@@ -53,7 +53,7 @@ class Smoother(Protocol):
         """For cross-validation: the errors on `test`, 0 where they are not to count."""
 
 
-def in_spreads(points: Floats, comm: Communicator, bandwidth: float = 1.0) -> Floats:
+def standardise_points(points: Floats, comm: Communicator, bandwidth: float = 1.0) -> Floats:
     """Coordinates in so many standard deviations over the team's rows, less the constant ones.
 
     `points` is overwritten, since it may be the whole table.
@@ -85,7 +85,7 @@ class PaperSmoother:
                 f"rows {block.row[0] + 1:,} to {block.row[-1] + 1:,} make a shard with no observed "
                 "response, which the paper's KDI cannot impute; drop --paper, or shuffle the rows"
             )
-        points = in_spreads(self.variables.values(block.x), comm, bandwidth)
+        points = standardise_points(self.variables.values(block.x), comm, bandwidth)
         guesses, empty = self._regress(points, block.y, observed, ~observed, comm)
         kept = inside_fences(guesses, comm)
         total, count = comm.allreduce(np.array([guesses[kept].sum(), kept.sum()]))
@@ -101,7 +101,7 @@ class PaperSmoother:
         return imputations
 
     def test_errors(self, block: Block, train: Mask, test: Mask, bandwidth: float) -> Floats:
-        points = in_spreads(self.variables.values(block.x), Communicator(), bandwidth)
+        points = standardise_points(self.variables.values(block.x), Communicator(), bandwidth)
         errors = block.y[test] - self._regress(points, block.y, train, test, Communicator())[0]
         return np.where(inside_fences(errors, Communicator()), errors, 0.0)
 

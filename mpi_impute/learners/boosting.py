@@ -22,11 +22,11 @@ _FOLDS = 4
 
 
 @dataclass(frozen=True, slots=True)
-class Plan:
-    most_trees: int
-    leaves: int
-    rate: float
-    prior: float  # rows, which shrink a leaf's mean
+class BoostingParameters:
+    max_trees: int
+    max_leaves: int
+    learning_rate: float
+    l2_regularization: float  # rows, which shrink a leaf's mean
     patience: int  # trees without a gain on the held-out rows
 
 
@@ -52,7 +52,7 @@ def quantize(values: Floats, steps: int = 256) -> Floats:
     return (np.rint(values * steps + 0.0129) / steps).astype(np.float32)
 
 
-def axes_for(
+def make_bins(
     values: Floats, sources: Sequence[int], categorical: Collection[int], targets: Targets
 ) -> tuple[Bins, ...]:
     """Quantiles of each number. A category is put in order by each target's means in turn."""
@@ -74,7 +74,7 @@ def axes_for(
     return tuple(axis for axis in axes if len(axis) > 1)
 
 
-def cuts_among(ordered: Floats, count: int) -> Floats:
+def quantile_cuts(ordered: Floats, count: int) -> Floats:
     """Between `count` cells of about equal size, or between all the values if they are fewer."""
     rises = 1 + np.flatnonzero(np.diff(ordered) > 1e-6 * np.abs(ordered[1:]))
     if len(rises) >= count:
@@ -84,12 +84,12 @@ def cuts_among(ordered: Floats, count: int) -> Floats:
 
 
 def _edges(ordered: Floats) -> Floats:
-    edges = cuts_among(ordered, BINS)
+    edges = quantile_cuts(ordered, BINS)
     return np.append(edges, np.full(BINS - 1 - len(edges), np.inf))
 
 
 def boost(
-    axes: tuple[Bins, ...], values: Floats, targets: Targets, n_train: int, plan: Plan
+    axes: tuple[Bins, ...], values: Floats, targets: Targets, n_train: int, plan: BoostingParameters
 ) -> Forest:
     """Trees from the first `n_train` rows, for as long as either target gains on the others.
     Weights are to average about 1."""
@@ -105,13 +105,13 @@ def boost(
     def held_out_losses() -> Floats:
         return np.einsum("ik,ik->k", loads[n_train:, :2], residuals[n_train:], dtype=np.float64)
 
-    splits = np.empty((plan.most_trees if axes else 0, plan.leaves - 1, 3), np.int32)
-    steps = np.zeros((len(splits), plan.leaves, 2), np.float32)
-    work = np.empty((plan.leaves, starts[-1], 4), np.float32)
+    splits = np.empty((plan.max_trees if axes else 0, plan.max_leaves - 1, 3), np.int32)
+    steps = np.zeros((len(splits), plan.max_leaves, 2), np.float32)
+    work = np.empty((plan.max_leaves, starts[-1], 4), np.float32)
     leaves, losses = np.empty((1, len(loads)), np.uint8), [held_out_losses()]
     for tree in range(len(splits)):
-        totals = grow(slots, bins, starts, loads, plan.prior, work, splits[tree])
-        steps[tree] = plan.rate * totals[:, :2] / (totals[:, 2:] + plan.prior)
+        totals = grow(slots, bins, starts, loads, plan.l2_regularization, work, splits[tree])
+        steps[tree] = plan.learning_rate * totals[:, :2] / (totals[:, 2:] + plan.l2_regularization)
         fill_leaves(bins, splits[tree : tree + 1], leaves)
         take_step(leaves[0], steps[tree], loads, residuals)
         losses.append(held_out_losses())
@@ -137,8 +137,14 @@ def cross_fitted(
     base, weight = float(np.average(y, weights=weight)), weight / weight.mean()
     targets = Targets(np.array([y - base, 0 * y]), np.array([weight, 0 * weight]))
     unit = float(np.sqrt(targets.mean_squares[0])) or 1.0
-    axes = axes_for(x, range(len(x)), categorical, Targets(targets.values / unit, targets.weights))
-    plan = Plan(200, int(np.clip(len(y) // 150, 4, 24)), rate=0.12, prior=5.0, patience=15)
+    axes = make_bins(x, range(len(x)), categorical, Targets(targets.values / unit, targets.weights))
+    plan = BoostingParameters(
+        200,
+        int(np.clip(len(y) // 150, 4, 24)),
+        learning_rate=0.12,
+        l2_regularization=5.0,
+        patience=15,
+    )
     fold, forests = (uniform(np.arange(len(y)), seed) * _FOLDS).astype(int), []
     held_out = np.empty(len(y))
     for held in range(_FOLDS):

@@ -25,14 +25,14 @@ _RUN_ROWS = 2**12
 
 
 @dataclass(frozen=True, slots=True)
-class Schedule:
+class TrainingSchedule:
     widths: tuple[int, ...]  # of the hidden layers
     batch: int
     steps: int
 
 
 @dataclass(frozen=True, slots=True)
-class Packed:
+class QuantizedInputs:
     """A network's inputs, with the numbers on a grid."""
 
     numbers: Ints  # (rows, inputs)
@@ -40,7 +40,7 @@ class Packed:
     n_levels: int
 
     @classmethod
-    def of(cls, inputs: Standardised, values: Floats) -> Packed:
+    def of(cls, inputs: Standardised, values: Floats) -> QuantizedInputs:
         numbers = np.empty((values.shape[1], len(inputs.atoms)), np.int16)
         for first in range(0, len(numbers), _RUN_ROWS):
             run = slice(first, first + _RUN_ROWS)
@@ -50,8 +50,8 @@ class Packed:
     def __len__(self) -> int:
         return len(self.numbers)
 
-    def take(self, rows: Ints) -> Packed:
-        return Packed(
+    def take(self, rows: Ints) -> QuantizedInputs:
+        return QuantizedInputs(
             self.numbers.take(rows, axis=0), self.places.take(rows, axis=1), self.n_levels
         )
 
@@ -61,19 +61,21 @@ class Packed:
 
 @dataclass(frozen=True, slots=True)
 class Trained:
-    vectors: Floats
+    embeddings: Floats
     layers: tuple[Layer, ...]  # the hidden ones
     head: Layer
 
-    def outputs(self, inputs: Packed) -> Floats:
+    def outputs(self, inputs: QuantizedInputs) -> Floats:
         """(2, rows)."""
         runs = np.split(np.arange(len(inputs)), range(_RUN_ROWS, len(inputs), _RUN_ROWS))
-        units = (forward(self.layers, inputs.take(run).unpacked(self.vectors)) for run in runs)
+        units = (forward(self.layers, inputs.take(run).unpacked(self.embeddings)) for run in runs)
         head = self.head.weights.astype(np.float32)
         return np.hstack([matmul(head, own) for own in units]) + self.head.biases
 
 
-def train(inputs: Packed, targets: Targets, n_train: int, schedule: Schedule, seed: int) -> Trained:
+def train(
+    inputs: QuantizedInputs, targets: Targets, n_train: int, schedule: TrainingSchedule, seed: int
+) -> Trained:
     """Learn from the first `n_train` rows, and keep the weights that were best on the others."""
     means = np.average(targets.values, axis=1, weights=targets.weights.astype(np.float64))
     centred = Targets(targets.values - means[:, None], targets.weights)
@@ -103,7 +105,7 @@ def train(inputs: Packed, targets: Targets, n_train: int, schedule: Schedule, se
         elif len(losses) - np.argmin(losses) > _PATIENCE:
             break
     head = Layer(best.head.weights * scale, best.head.biases * scale + means[:, None])
-    return Trained(best.vectors, best.layers, head)
+    return Trained(best.embeddings, best.layers, head)
 
 
 class _Optimiser:
@@ -130,7 +132,7 @@ class _Optimiser:
         self._weights[: self._first] *= 0.1
         self._average = self._weights.copy()
 
-    def step(self, inputs: Packed, rows: Floats, pace: float) -> None:
+    def step(self, inputs: QuantizedInputs, rows: Floats, pace: float) -> None:
         """`rows` holds the two targets and their weights."""
         self._backpropagate(inputs, rows)
         first = slice(self._n_adam)
@@ -145,7 +147,7 @@ class _Optimiser:
         *hidden, head = self._as_layers(flat := self._average.copy())
         return Trained(self._as_vectors(flat), tuple(hidden), head)
 
-    def _backpropagate(self, inputs: Packed, rows: Floats) -> None:
+    def _backpropagate(self, inputs: QuantizedInputs, rows: Floats) -> None:
         vectors = self._as_vectors(self._weights)
         layers, units, slopes = self._layers, [inputs.unpacked(vectors)], []
         for layer in layers[:-1]:

@@ -28,10 +28,10 @@ from impute_kernels.grouped import mean_cross_products
 from mpi_impute.arrays import Floats, Ints
 from mpi_impute.basis.trees import Forest
 from mpi_impute.errors import Notice
-from mpi_impute.learners.boosting import Plan, axes_for, boost
+from mpi_impute.learners.boosting import BoostingParameters, boost, make_bins
 from mpi_impute.nuisance.search.sample_fit import SampleFit
-from mpi_impute.nuisance.search.sweeps import Summed
-from mpi_impute.nuisance.search.workers import FRESH
+from mpi_impute.nuisance.search.sweeps import ReduceSum
+from mpi_impute.nuisance.search.workers import HELD_OUT
 from mpi_impute.nuisance.training_set import (
     TrainingSet,
     TrainingSetBuilder,
@@ -108,7 +108,9 @@ class BiasDiagnostics:
         return bias, [Notice("basis_limit", f"{cause} {seen}. {_ADVICE}")]
 
 
-_PLAN = Plan(most_trees=16, leaves=12, rate=0.35, prior=40.0, patience=17)
+_PLAN = BoostingParameters(
+    max_trees=16, max_leaves=12, learning_rate=0.35, l2_regularization=40.0, patience=17
+)
 _FEW_SOURCES = 16
 _MAX_ROWS = 56_000  # that the trees learn from
 
@@ -120,11 +122,13 @@ def audited_sources(fit: SampleFit) -> tuple[int, ...]:
 
 def audit(fit: SampleFit, sources: tuple[int, ...], seed: int) -> Evidence:
     sources = tuple(sorted(sources))
-    builder = TrainingSetBuilder.of(fit, sources, seed, _MAX_ROWS / fit.size)
+    builder = TrainingSetBuilder.of(fit, sources, seed, _MAX_ROWS / fit.sample_size)
     training = fit.run(builder)
     categorical = [k for k, source in enumerate(sources) if source in fit.dictionary.categories]
-    if fit.workers.has_fresh:
-        sums = fit.workers.run(FRESH, Summed(_FreshSums(builder, _trees(training, categorical))))
+    if fit.workers.has_held_out:
+        sums = fit.workers.run(
+            HELD_OUT, ReduceSum(_FreshSums(builder, _trees(training, categorical)))
+        )
     else:  # the search has seen every row, or every observed one, so each half audits the other
         second = training.is_second_half
         halves = [training.take(np.flatnonzero(half)) for half in (second, ~second)]
@@ -134,13 +138,13 @@ def audit(fit: SampleFit, sources: tuple[int, ...], seed: int) -> Evidence:
         sums = np.sum([_products(_trees(own, categorical), other) for own, other in pairs], axis=0)
         sums[1] *= 2  # the two sums are of the same pairs of rows
     total, squares, weight = sums.tolist()
-    scale = fit.unit / fit.std_error / max(weight, 1e-300)
+    scale = fit.y_scale / fit.std_error / max(weight, 1e-300)
     return Evidence(-total * scale, -total / sqrt(squares + 1e-300))
 
 
 def _trees(training: TrainingSet, categorical: list[int]) -> Forest:
     targets = training.targets(training.residuals)
-    axes = axes_for(training.values, range(len(training.values)), categorical, targets)
+    axes = make_bins(training.values, range(len(training.values)), categorical, targets)
     return boost(axes, training.values, targets, len(training), _PLAN)
 
 
@@ -181,7 +185,7 @@ class Residuals:
         """From δ(y − m̂) in units of y's spread and 1 − δŵ, both weighted, and ŵ."""
         most = _MAX_WEIGHT * fit.n_rows / fit.n_observed
         response, imbalance = residuals.astype(np.float64)
-        response *= inverse.clip(1, most) * fit.unit / fit.std_error / weight.sum()
+        response *= inverse.clip(1, most) * fit.y_scale / fit.std_error / weight.sum()
         return cls(response, imbalance, weight.astype(np.float64))
 
     def within(self, cells: Ints) -> Evidence:
@@ -242,5 +246,5 @@ def clearest_crossing(fit: SampleFit, telling: Sequence[int]) -> Crossing | None
         for some in combinations(sources, count)
     ]
     best = max(tried, key=lambda crossing: round(abs(crossing.seen.z), 3))
-    is_clear = abs(best.seen.z) > sqrt(2 * log(_ODDS * len(tried))) + fit.caution
+    is_clear = abs(best.seen.z) > sqrt(2 * log(_ODDS * len(tried))) + fit.z_margin
     return best if is_clear and abs(best.seen.bias) > MATERIAL else None

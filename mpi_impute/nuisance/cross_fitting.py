@@ -23,15 +23,24 @@ from mpi_impute.basis.atoms import atom_values
 from mpi_impute.basis.network import Network, Standardised
 from mpi_impute.basis.trees import Trees
 from mpi_impute.basis.wide_terms import WideTerms
-from mpi_impute.learners.boosting import Plan, Targets, axes_for, boost, cuts_among, quantize
-from mpi_impute.learners.network import Packed, Schedule, train
+from mpi_impute.learners.boosting import (
+    BoostingParameters,
+    Targets,
+    boost,
+    make_bins,
+    quantile_cuts,
+    quantize,
+)
+from mpi_impute.learners.network import QuantizedInputs, TrainingSchedule, train
 from mpi_impute.nuisance.bias_test import BiasDiagnostics, Column, HeldOut, Residuals, cells_of
 from mpi_impute.nuisance.search.dictionary import Dictionary
 from mpi_impute.nuisance.search.sample_fit import SampleFit
 from mpi_impute.nuisance.search.workers import LEARNING
 from mpi_impute.nuisance.training_set import TrainingSet, TrainingSetBuilder, screen_features
 
-_PLAN = Plan(most_trees=300, leaves=32, rate=0.22, prior=50.0, patience=10)
+_PLAN = BoostingParameters(
+    max_trees=300, max_leaves=32, learning_rate=0.22, l2_regularization=50.0, patience=10
+)
 _ROWS_A_PRIOR, _MIN_PRIOR = 2_000, 10.0  # a small table cannot spare the plan's prior
 _WIDTHS, _BATCH = (128, 48, 48), 1_024
 _STEPS, _EPOCHS = 1_200, (8, 30)  # as many steps, unless that is too few passes or too many
@@ -78,7 +87,7 @@ def learn(fit: SampleFit, crossed: tuple[int, ...], seed: int) -> Learnt | None:
     task = partial(
         _learn_half, training, _network_inputs(dictionary, sources, training), categorical, seed
     )
-    first, second = halves = fit.workers.share([partial(task, False), partial(task, True)])
+    first, second = halves = fit.workers.map([partial(task, False), partial(task, True)])
 
     networks = tuple(half.network for half in halves if half.network is not None)
     levels = {
@@ -93,7 +102,7 @@ def learn(fit: SampleFit, crossed: tuple[int, ...], seed: int) -> Learnt | None:
     ]
     return Learnt(
         WideTerms(sources, networks, (first.trees, second.trees), levels),
-        float(errors.mean_squares[0]) * fit.unit**2,
+        float(errors.mean_squares[0]) * fit.y_scale**2,
         _doubts(fit, training, first, second, columns),
     )
 
@@ -102,7 +111,7 @@ def _doubts(
     fit: SampleFit, training: TrainingSet, first: _Half, second: _Half, crossed: list[Column]
 ) -> BiasDiagnostics:
     least, weight = _MIN_CHANCE * fit.n_observed / fit.n_rows, training.weight.astype(np.float64)
-    weight *= fit.unit / weight.sum()
+    weight *= fit.y_scale / weight.sum()
     # A fit's errors in m̂ and in π̂ multiply to its bias, and the difference of two fits has the
     # errors of both.
     chance = np.clip((first.fitted[1] + second.fitted[1]) / 2, least, 1)
@@ -118,8 +127,8 @@ def _doubts(
     if crossed:
         residuals = weight * [error, 1 - training.observed / chance]
         in_cells = Residuals.of(fit, residuals, 1 / chance, weight).within(cells_of(crossed))
-    most_trees = max(len(first.trees), len(second.trees))
-    is_cut_short = most_trees > _PLAN.most_trees - _PLAN.patience
+    max_trees = max(len(first.trees), len(second.trees))
+    is_cut_short = max_trees > _PLAN.max_trees - _PLAN.patience
     return BiasDiagnostics(
         float(disagreement) / fit.std_error, is_cut_short, held_out, in_cells, fit.n_observed
     )
@@ -135,16 +144,16 @@ def _learn_half(
     truth = whole.targets(np.array([whole.y, whole.observed], np.float32))
     fitted, network = np.array([whole.fitted[0], 1 / np.maximum(whole.fitted[1], 1)]), None
     if inputs.atoms or inputs.cuts:
-        encoded, schedule = Packed.of(inputs, whole.values), _schedule(len(own))
+        encoded, schedule = QuantizedInputs.of(inputs, whole.values), _schedule(len(own))
         trained = train(encoded.take(rows), truth.take(rows), len(own), schedule, seed + is_second)
-        network = Network(inputs, trained.layers, trained.vectors)
+        network = Network(inputs, trained.layers, trained.embeddings)
         fitted = _blended(fitted, trained.outputs(encoded), truth, others)
         del encoded
     values = whole.values.take(rows, axis=1)
-    axes = axes_for(values[:, : len(own)], range(len(values)), categorical, truth.take(own))
+    axes = make_bins(values[:, : len(own)], range(len(values)), categorical, truth.take(own))
     left = Targets(truth.values - fitted, truth.weights).take(rows)
-    prior = min(max(len(own) / _ROWS_A_PRIOR, _MIN_PRIOR), _PLAN.prior)
-    forest = boost(axes, values, left, len(own), replace(_PLAN, prior=prior))
+    prior = min(max(len(own) / _ROWS_A_PRIOR, _MIN_PRIOR), _PLAN.l2_regularization)
+    forest = boost(axes, values, left, len(own), replace(_PLAN, l2_regularization=prior))
     return _Half(network, forest.trees, (fitted + forest.evaluate(whole.values)).astype(np.float32))
 
 
@@ -161,7 +170,7 @@ def _network_inputs(
             found = rough_cuts(training.values[k, seen], training.y[seen])
             if found is not None:
                 cuts[k] = found
-    atoms = [atom for atom in dictionary.plain if atom.feature in sources]
+    atoms = [atom for atom in dictionary.main_effects if atom.feature in sources]
     on_pilot = atom_values(atoms, dictionary.values)
     return Standardised(
         tuple(atom._replace(feature=sources.index(atom.feature)) for atom in atoms),
@@ -171,10 +180,10 @@ def _network_inputs(
     )
 
 
-def _schedule(n_rows: int) -> Schedule:
+def _schedule(n_rows: int) -> TrainingSchedule:
     batch = min(_BATCH, max(n_rows // 24, 64))
     fewest, most = (epochs * n_rows // batch for epochs in _EPOCHS)
-    return Schedule(_WIDTHS, batch, min(max(_STEPS, fewest), most))
+    return TrainingSchedule(_WIDTHS, batch, min(max(_STEPS, fewest), most))
 
 
 def _blended(searched: Floats, outputs: Floats, truth: Targets, rows: Ints) -> Floats:
@@ -202,8 +211,8 @@ def rough_cuts(values: Floats, y: Floats) -> Floats | None:
     order = np.argsort(values[every], kind="stable")
     ordered, responses = values[every][order].astype(np.float64), y[every][order]
     for count in (count for count in _COUNTS if count * _ROWS_A_CELL <= len(y)):
-        if _is_rough(cuts_among(ordered, count).searchsorted(ordered), responses):
-            return cuts_among(ordered, _FINER * count)
+        if _is_rough(quantile_cuts(ordered, count).searchsorted(ordered), responses):
+            return quantile_cuts(ordered, _FINER * count)
     return None
 
 

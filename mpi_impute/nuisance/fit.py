@@ -24,7 +24,7 @@ from mpi_impute.nuisance.cross_fitting import Learnt, learn, learning_rows
 from mpi_impute.nuisance.search.forward import Trend, search
 from mpi_impute.nuisance.search.main_effects import build_dictionary
 from mpi_impute.nuisance.search.sample_fit import SampleFit
-from mpi_impute.nuisance.search.workers import FRESH, LEARNING, WorkerPool
+from mpi_impute.nuisance.search.workers import HELD_OUT, LEARNING, WorkerPool
 from mpi_impute.table.blocks import Rows
 from mpi_impute.table.dependence import copy_keys, distinct
 
@@ -50,7 +50,7 @@ def choose_basis(table: Table, samples: Samples, offset: float) -> Chosen:
     def rows(stage: int) -> Rows:
         if stage == LEARNING:
             return samples.streamed(size)
-        return samples.fresh if stage == FRESH and samples.fresh else samples.rows(stage)
+        return samples.fresh if stage == HELD_OUT and samples.fresh else samples.rows(stage)
 
     workers, pilot = WorkerPool(table.comm, samples.sizes, rows, bool(samples.fresh)), samples.pilot
     if not table.comm.is_root:
@@ -91,7 +91,7 @@ def _bar(fit: SampleFit) -> float:
     not in one too small for the learner, where a false alarm is a warning."""
     if fit.n_observed < _ENOUGH_TO_LEARN:
         return 0.0
-    return max(fit.scale, _LOWEST_BAR)
+    return max(fit.log_size, _LOWEST_BAR)
 
 
 def _calls_for_more(trend: Trend, seen: Evidence, bar: float) -> bool:

@@ -165,7 +165,7 @@ def quick_model(inputs: Sequence[Input], pilot: Block, offset: float) -> Model:
     """An additive fit with no search: enough for the spread of ψ, which is all that it is for."""
     dictionary = build_dictionary(inputs, pilot.x)
     curves = [
-        *dictionary.alternative,
+        *dictionary.other_scales,
         *(atom for axis in dictionary.axes for atom in axis.hinges([-0.7, 0.7])),
     ]
     atoms = [*dictionary.linear, *curves[: int(pilot.observed.sum()) // _OBSERVED_PER_TERM]]

@@ -72,7 +72,7 @@ class TrainingSetBuilder:
         cls, fit: SampleFit, sources: tuple[int, ...], seed: int, share: float
     ) -> TrainingSetBuilder:
         model = Model(fit.extended([]), fit.model.coefficients, fit.offset)
-        return cls(model, sources, fit.unit, seed, share)
+        return cls(model, sources, fit.y_scale, seed, share)
 
     def training(self, block: Block) -> TrainingSet:
         features, fitted = self.model.basis.features, self.model.evaluate(block.x)
@@ -102,7 +102,9 @@ def _single(values: Floats) -> Floats:
 
 def all_sources(dictionary: Dictionary) -> tuple[int, ...]:
     """A feature for each number and category."""
-    return tuple(sorted({*(atom.feature for atom in dictionary.plain), *dictionary.categories}))
+    return tuple(
+        sorted({*(atom.feature for atom in dictionary.main_effects), *dictionary.categories})
+    )
 
 
 def screen_features(fit: SampleFit) -> tuple[int, ...]:

@@ -26,7 +26,7 @@ from mpi_impute.encoding.samples import Samples
 from mpi_impute.encoding.table import Table
 from mpi_impute.errors import Notice
 from mpi_impute.estimators.fit import EXCHANGE
-from mpi_impute.estimators.sdi import rounds_of_products
+from mpi_impute.estimators.sdi import solve_on_root
 from mpi_impute.estimators.solvers import Multiply, Solution, conjugate_gradients
 from mpi_impute.nuisance.cross_fitting import Learnt
 from mpi_impute.nuisance.fit import choose_basis
@@ -71,7 +71,7 @@ def _folded(
                 negligible=_NEGLIGIBLE * sieve.std_error * targets[1, 0],
             )
 
-        solution = rounds_of_products(comm, part.product, solve)
+        solution = solve_on_root(comm, part.product, solve)
     beta = solution.coefficients[0]
     explained = comm.on_root(lambda: float(beta @ (totals[0] + ridge * beta)))
     # The leverage that makes the residuals as large as they were on held-out rows.

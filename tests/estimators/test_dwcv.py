@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 
 import mpi_impute
 from mpi_impute.errors import InputError
-from mpi_impute.estimators.dwcv import first_good_enough, moment_weights
+from mpi_impute.estimators.dwcv import first_without_gain, moment_weights
 from mpi_impute.table.hashing import uniform
 from support import estimate_json, simulated, write_xy
 
@@ -84,7 +84,7 @@ def test_with_no_missing_row_the_weights_are_equal():
     ],
 )
 def test_the_sieve_search_stops_at_a_gain_under_one_percent(errors, chosen, tried):
-    choice = first_good_enough(dict(zip(CANDIDATES, errors, strict=True)).get)
+    choice = first_without_gain(dict(zip(CANDIDATES, errors, strict=True)).get)
     assert choice.c == chosen
     assert choice.errors == errors[:tried] + [None] * (6 - tried)
 

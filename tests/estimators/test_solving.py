@@ -102,7 +102,7 @@ def test_only_a_slight_step_is_taken_on_trust(move, rounds):
 def test_the_wide_sdi_solves_the_ridge_regressions(monkeypatch):
     X, y, *_ = family("forest", 5_000)
     monkeypatch.setattr(choosing, "_calls_for_more", lambda *evidence: True)
-    monkeypatch.setattr(halves, "_PLAN", replace(halves._PLAN, most_trees=12))
+    monkeypatch.setattr(halves, "_PLAN", replace(halves._PLAN, max_trees=12))
     monkeypatch.setattr(wide, "_NEGLIGIBLE", 0.0)
     calls = spy(monkeypatch, wide, "_folded")
     estimate(X, y)

@@ -8,7 +8,7 @@ from impute_kernels.matmul import matmul
 from impute_kernels.units import activate_with_slopes, adam, muon
 from mpi_impute.basis.network import Layer, forward
 from mpi_impute.basis.wide_terms import Columns, Partitions
-from mpi_impute.learners.network import Packed, _Optimiser
+from mpi_impute.learners.network import QuantizedInputs, _Optimiser
 
 
 def unit(z):
@@ -66,7 +66,7 @@ def test_the_gradient_is_that_of_the_weighted_squares():
         random.random((4, 50), np.float32),
     )
     places = random.integers([[0], [4]], [[4], [7]], (2, 50), np.int32)
-    optimiser._backpropagate(Packed(numbers, places, 7), rows)
+    optimiser._backpropagate(QuantizedInputs(numbers, places, 7), rows)
 
     def loss(flat):
         *hidden, head = optimiser._as_layers(flat)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mpi_impute.basis.trees import binned
-from mpi_impute.learners.boosting import Plan, Targets, axes_for, boost, boosted
+from mpi_impute.learners.boosting import BoostingParameters, Targets, boost, boosted, make_bins
 
 
 def table(rows=4_000):
@@ -18,11 +18,11 @@ def table(rows=4_000):
 def one_forest(plan):
     x, _, y = table()
     targets = Targets(np.array([y, x[1] > 1]), np.ones((2, len(y))))
-    return x, targets, boost(axes_for(x, range(3), {2}, targets), x, targets, len(y), plan)
+    return x, targets, boost(make_bins(x, range(3), {2}, targets), x, targets, len(y), plan)
 
 
 def test_the_first_split_is_the_best_of_all():
-    x, targets, forest = one_forest(Plan(1, 2, 1.0, 3.0, 1))
+    x, targets, forest = one_forest(BoostingParameters(1, 2, 1.0, 3.0, 1))
     scaled = targets.values / np.sqrt(targets.mean_squares)[:, None]
     scores = {
         (0, axis, cut): sum(
@@ -36,7 +36,7 @@ def test_the_first_split_is_the_best_of_all():
 
 
 def test_a_full_step_gives_each_leaf_its_shrunk_mean():
-    x, targets, forest = one_forest(Plan(1, 12, 1.0, 3.0, 1))
+    x, targets, forest = one_forest(BoostingParameters(1, 12, 1.0, 3.0, 1))
     bins, leaf = binned(forest.trees.axes, x), np.zeros(x.shape[1], int)
     for new, (old, axis, cut) in enumerate(forest.trees.splits[0], 1):
         leaf[(leaf == old) & (bins[axis] > cut)] = new

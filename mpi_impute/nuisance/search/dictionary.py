@@ -78,9 +78,9 @@ class Dictionary:
     features: Features
     _storage: Floats
     linear: list[Atom] = field(default_factory=list)  # in the basis from the start
-    crossed: list[Atom] = field(default_factory=list)  # tried times every term
-    plain: list[Atom] = field(default_factory=list)  # one tame atom a covariate or common level
-    alternative: list[Atom] = field(default_factory=list)  # the same covariates on another scale
+    interaction_atoms: list[Atom] = field(default_factory=list)
+    main_effects: list[Atom] = field(default_factory=list)
+    other_scales: list[Atom] = field(default_factory=list)
     axes: list[Axis] = field(default_factory=list)
     codes: list[Codes] = field(default_factory=list)
     categories: dict[int, Category] = field(default_factory=dict)
@@ -119,8 +119,8 @@ class Dictionary:
         values = self.values[feature][order]
         self.axes.append(Axis(feature, order, values, feature, values, frozenset([feature])))
         if crossed:
-            self.crossed += [*self.axes[-1].hinges(_CROSSED_KNOTS), self.bounded(feature)]
+            self.interaction_atoms += [*self.axes[-1].hinges(_CROSSED_KNOTS), self.bounded(feature)]
 
     def add_axis(self, axis: Axis) -> None:
         self.axes.append(axis)
-        self.crossed += axis.hinges(_CROSSED_KNOTS)
+        self.interaction_atoms += axis.hinges(_CROSSED_KNOTS)

@@ -47,10 +47,10 @@ def search(fit: SampleFit) -> Trend | None:
     gains = list(passes.on(0, _MAX_PASSES[0]))[_FIRST_PASSES:]
     for gain in passes.on(1, _MAX_PASSES[1]):
         gains.append(gain)
-        if len(gain.terms) >= _MANY_TERMS and abs(Trend.of(gains).z) > _ONE_WAY_Z + fit.caution:
+        if len(gain.terms) >= _MANY_TERMS and abs(Trend.of(gains).z) > _ONE_WAY_Z + fit.z_margin:
             return None
         # Terms that push no way are of m alone, and more of them would only cost dear passes.
-        if fit.size > _DEAR_ROWS and abs(Trend.of([gain]).z) < _NO_WAY_Z:
+        if fit.sample_size > _DEAR_ROWS and abs(Trend.of([gain]).z) < _NO_WAY_Z:
             break
     return Trend.of(gains)
 
@@ -67,8 +67,8 @@ class _Passes:
         for proposer in self._proposers:
             proposer.enter(fit)
         # What a small sample can resolve is coarse, and the next will take it further.
-        settled = _SETTLED * max(sizes[min(1, len(sizes) - 1)] / fit.size, 1.0)
-        rows = min(fit.n_observed, fit.size)
+        settled = _SETTLED * max(sizes[min(1, len(sizes) - 1)] / fit.sample_size, 1.0)
+        rows = min(fit.n_observed, fit.sample_size)
         limit, calm = fit.n_fixed + rows // _OBSERVED_PER_TERM, False
         a_pass = min(max(_TERMS_A_PASS[0], rows // 400), _TERMS_A_PASS[1])
         for _ in range(most):
@@ -146,7 +146,7 @@ def add_best(fit: SampleFit, offer: Candidates, room: int) -> Gain | None:
     if not len(finalists := shortlist.finalists()):
         return None
     tried, projection = [terms[k] for k in finalists], shortlist.projection[finalists]
-    spread = SpreadSums.of(fit.sum(Spread(fit.trial(tried), projection)), fit.unit)
+    spread = SpreadSums.of(fit.sum(Spread(fit.trial(tried), projection)), fit.y_scale)
     if fit.pilot.cluster is not None:
         spread.variances[:] *= _design_effects(fit, tried, projection)
     selection = shortlist.choose(finalists, spread, _cuts(fit, tried, set(offer.placed)), room)
@@ -165,8 +165,10 @@ def prune(fit: SampleFit) -> None:
 def _cuts(fit: SampleFit, terms: list[Term], placed: set[Atom]) -> Floats:
     """The best of many useless terms scores about 2 ln(their number) by chance. A term that is
     the best of more of its kind must have more in hand."""
-    cut = 2 * log(10 * max(len(fit.dictionary.crossed), 20))
-    if fit.size > 1.5 * len(fit.pilot):  # where a term chosen by chance costs next to nothing
+    cut = 2 * log(10 * max(len(fit.dictionary.interaction_atoms), 20))
+    if fit.sample_size > 1.5 * len(
+        fit.pilot
+    ):  # where a term chosen by chance costs next to nothing
         cut *= 0.8
     return cut + np.array(
         [len(term) - 1 + _PLACED_HANDICAP * (not placed.isdisjoint(term)) for term in terms]
@@ -180,4 +182,4 @@ def _design_effects(fit: SampleFit, terms: list[Term], projection: Floats) -> Fl
     chunks = fit.extended(terms).chunks(pilot.x)
     fresh = np.hstack([chunk[size:] - projection @ chunk[:size] for _, chunk in chunks])
     excess = excess_variance(fit.residuals[:, None] * fresh, pilot.cluster)
-    return 1 + excess * max(fit.size / len(pilot), 1)  # its clusters are larger
+    return 1 + excess * max(fit.sample_size / len(pilot), 1)  # its clusters are larger

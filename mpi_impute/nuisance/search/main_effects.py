@@ -71,8 +71,8 @@ def add_number(dictionary: Dictionary, feature: int) -> None:
     value = dictionary.bounded(feature)
     if len(distinct) <= _FEW_VALUES:
         steps = [step(feature, *distinct[k : k + 2]) for k in range(len(distinct) - 1)]
-        dictionary.crossed += [value, *steps] if len(steps) > 1 else steps
-        dictionary.plain.append(value)
+        dictionary.interaction_atoms += [value, *steps] if len(steps) > 1 else steps
+        dictionary.main_effects.append(value)
         return
 
     def point(k: int) -> Atom:
@@ -85,13 +85,13 @@ def add_number(dictionary: Dictionary, feature: int) -> None:
     for k in np.flatnonzero(counts > max(_POINT_MASS * len(values), TAIL_ROWS)).tolist():
         # Among values that are all common, as in a count, none is a mass apart.
         if counts[k] > 3 * min(counts[max(k - 1, 0) : k + 2]) or k == 0:
-            dictionary.crossed.append(point(k))
+            dictionary.interaction_atoms.append(point(k))
 
     score = normal_score(feature, values)
     scores = np.interp(values, score.knots, score.heights)
     if np.corrcoef(values, scores)[0, 1] > 0.997:  # normal already
-        dictionary.crossed.append(value)
-        dictionary.plain.append(value)
+        dictionary.interaction_atoms.append(value)
+        dictionary.main_effects.append(value)
         dictionary.add_axis(Axis(feature, order, values, feature, values, frozenset([feature])))
         return
     scored = dictionary.bounded(dictionary.derive(score))
@@ -100,9 +100,9 @@ def add_number(dictionary: Dictionary, feature: int) -> None:
     # In a direction, the few wildest values would be errors that no sample could show.
     trimmed = ramp(feature, *values[[len(values) // 200, -1 - len(values) // 200]])
     smooth, other = (value, scored) if tame else (scored, trimmed)
-    dictionary.crossed += [value, scored] if tame else [value, scored, trimmed]
-    dictionary.plain.append(smooth)
-    dictionary.alternative.append(other)
+    dictionary.interaction_atoms += [value, scored] if tame else [value, scored, trimmed]
+    dictionary.main_effects.append(smooth)
+    dictionary.other_scales.append(other)
     family = frozenset([feature, scored.feature])
     dictionary.add_axis(
         Axis(feature, order, values, smooth.feature, values if tame else scores, family)
@@ -119,8 +119,10 @@ def _add_categories(dictionary: Dictionary, categories: dict[int, Category]) -> 
     common = [
         (j, k) for j, k in own if categories[j].rows[k] >= _COMMON_LEVEL * categories[j].rows.sum()
     ]
-    dictionary.plain += [level(j, code) for j, code in sorted(common[:_MAX_COMMON_LEVELS])]
-    dictionary.crossed += [level(j, code) for j, code in sorted(common[:_MAX_COMMON_LEVELS])]
+    dictionary.main_effects += [level(j, code) for j, code in sorted(common[:_MAX_COMMON_LEVELS])]
+    dictionary.interaction_atoms += [
+        level(j, code) for j, code in sorted(common[:_MAX_COMMON_LEVELS])
+    ]
 
     for j, category in categories.items():
         reference = int(np.argmax(category.observed))
@@ -128,7 +130,7 @@ def _add_categories(dictionary: Dictionary, categories: dict[int, Category]) -> 
         if category.rows[crossed].sum() < 0.95 * category.rows.sum():
             dictionary.many_levels[j] = category
         if len(category.labels) > 2:
-            dictionary.crossed.append(level(j, reference))
+            dictionary.interaction_atoms.append(level(j, reference))
         rare = np.ones(len(category.labels), bool)
         rare[[reference, *(code for owner, code in own if owner == j)]] = False
         if rare.any():

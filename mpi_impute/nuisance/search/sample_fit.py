@@ -16,7 +16,7 @@ from mpi_impute.basis.normal_equations import CholeskySolver, NormalEquations, b
 from mpi_impute.encoding.inputs import Input
 from mpi_impute.nuisance.search.dictionary import Dictionary
 from mpi_impute.nuisance.search.main_effects import build_dictionary
-from mpi_impute.nuisance.search.sweeps import Summed, Trial
+from mpi_impute.nuisance.search.sweeps import ReduceSum, Trial
 from mpi_impute.nuisance.search.workers import WorkerPool
 from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.table.blocks import Block, Rows
@@ -48,7 +48,7 @@ class SampleFit:
         self.n_rows, self.n_observed = n_rows, n_observed
         self.basis = Basis(dictionary.features, singly(dictionary.linear))
         self.n_fixed = len(self.basis)
-        self.unit = float(np.nanstd(pilot.y)) or 1.0
+        self.y_scale = float(np.nanstd(pilot.y)) or 1.0
 
     @classmethod
     def alone(cls, inputs: Sequence[Input], rows: Block, offset: float) -> SampleFit:
@@ -61,14 +61,14 @@ class SampleFit:
         return cls(workers, dictionary, rows, offset, len(rows), int(rows.observed.sum()))
 
     def move_to(self, stage: int) -> None:
-        self.stage, self.size = stage, self.workers.sizes[stage]
+        self.stage, self.sample_size = stage, self.workers.sizes[stage]
         self.refit(self.basis)
 
     def run(self, job: Callable[[Rows], T]) -> T:
         return self.workers.run(self.stage, job)
 
     def sum(self, sweep: Callable[[Block], Floats]) -> Floats:
-        return self.run(Summed(sweep))
+        return self.run(ReduceSum(sweep))
 
     def refit(self, basis: Basis, sums: NormalEquations | None = None) -> None:
         """Solve, and bring the pilot's residuals up to date."""
@@ -82,7 +82,7 @@ class SampleFit:
         weight = self.pilot.weight[self.pilot.observed]
         floor = _NOISE_FLOOR / sqrt(max(self.n_rows, 40_000)) * (weight @ weight)
         noise = np.maximum((self.residuals**2).sum(axis=1), floor) / weight.sum()
-        self.noise = noise * [self.unit**2, 1.0] * min(len(self.pilot) / self.size, 1)
+        self.noise = noise * [self.y_scale**2, 1.0] * min(len(self.pilot) / self.sample_size, 1)
 
     def solve(self, basis: Basis, sums: NormalEquations) -> None:
         self.basis, self.sums, self.inverse = basis, sums, CholeskySolver.of(sums.gram)
@@ -93,7 +93,7 @@ class SampleFit:
 
     def trial(self, terms: Sequence[Term]) -> Trial:
         basis = self.extended(terms) if terms else self.basis
-        return Trial(basis, len(self.basis), self._coefficients, self.offset, self.unit)
+        return Trial(basis, len(self.basis), self._coefficients, self.offset, self.y_scale)
 
     @property
     def chosen(self) -> tuple[Term, ...]:
@@ -105,19 +105,19 @@ class SampleFit:
         return Model(self.basis, self._coefficients, self.offset)
 
     @property
-    def scale(self) -> float:
+    def log_size(self) -> float:
         """The table's size, in powers of ten above that at which the learner stops being cheap."""
         return log10(self.n_rows / _CHEAP_ROWS)
 
     @property
-    def caution(self) -> float:
+    def z_margin(self) -> float:
         """What a z-score must have in hand to call the learner. A false alarm is the dearer, and
         true structure shows the more clearly, the larger the table."""
-        return max(self.scale, 0.0)
+        return max(self.log_size, 0.0)
 
     @property
     def row_weight(self) -> float:
-        return self.sums.total_weight / self.size
+        return self.sums.total_weight / self.sample_size
 
     @property
     def estimate(self) -> float:
@@ -126,5 +126,5 @@ class SampleFit:
     @property
     def std_error(self) -> float:
         """Roughly: var ψ is var Y plus the product of the two residuals' variances."""
-        variances = self.noise * self.size / self.sums.total_weight
-        return sqrt((self.unit**2 + variances.prod()) / self.n_rows)
+        variances = self.noise * self.sample_size / self.sums.total_weight
+        return sqrt((self.y_scale**2 + variances.prod()) / self.n_rows)

@@ -16,7 +16,7 @@ from mpi_impute.table.blocks import Block, Rows
 
 
 @dataclass(frozen=True, slots=True)
-class Summed:
+class ReduceSum:
     """A collective job: a sweep's sum over a sample, on the root."""
 
     sweep: Callable[[Block], Floats]

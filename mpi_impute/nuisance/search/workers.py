@@ -14,7 +14,7 @@ from mpi_impute.table.blocks import Rows
 T = TypeVar("T")
 
 # Samples beside the numbered ones of the search:
-FRESH = -1  # rows that are in neither of its first two
+HELD_OUT = -1  # rows that are in neither of its first two
 LEARNING = -2  # the learner's
 
 
@@ -24,24 +24,24 @@ class _Outcome:
 
 
 class WorkerPool:
-    """The root calls `run` and `share`, and ends with `shutdown`. Meanwhile the others `serve`."""
+    """The root calls `run` and `map`, and ends with `shutdown`. Meanwhile the others `serve`."""
 
     def __init__(
         self,
         comm: Communicator,
         sizes: list[int],
         rows: Callable[[int], Rows],
-        has_fresh: bool = False,
+        has_held_out: bool = False,
     ) -> None:
         """`rows` gives this rank's part of each sample, and `sizes` their rows on all ranks."""
-        self._comm, self.sizes, self._rows, self.has_fresh = comm, sizes, rows, has_fresh
+        self._comm, self.sizes, self._rows, self.has_held_out = comm, sizes, rows, has_held_out
 
     def run(self, stage: int, job: Callable[[Rows], T]) -> T:
         """A collective job, on every rank's part of a sample."""
         self._comm.bcast((stage, job))
         return job(self._rows(stage))
 
-    def share(self, tasks: Sequence[Callable[[], T]]) -> list[T]:
+    def map(self, tasks: Sequence[Callable[[], T]]) -> list[T]:
         """The tasks' outcomes, worked out side by side on the ranks or the threads."""
         if self._comm.size == 1:
             return _worked(tasks)

@@ -10,7 +10,7 @@ from mpi_impute.arrays import Floats, Mask
 from mpi_impute.errors import InputError
 from mpi_impute.estimators import paper
 from mpi_impute.estimators.kernel_sums import kernel_sums
-from mpi_impute.estimators.smoothers import in_spreads
+from mpi_impute.estimators.smoothers import standardise_points
 from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.study.estimators.clock import Clock
 from mpi_impute.study.estimators.sample import Sample
@@ -50,7 +50,7 @@ def regress(shard: Sample, donors: Mask, queries: Mask, bandwidths: Sequence[flo
     A window that is empty stays so for the other responses and for narrower bandwidths. At the
     paper's sizes that rules out most of the work.
     """
-    points = in_spreads(shard.x.copy(), Communicator())
+    points = standardise_points(shard.x.copy(), Communicator())
     given, asked = points.compress(donors, axis=1), points.compress(queries, axis=1)
     responses = shard.y.compress(donors, axis=1)
     guesses = np.zeros((len(bandwidths), len(responses), asked.shape[1]))

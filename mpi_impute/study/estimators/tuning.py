@@ -49,7 +49,7 @@ def choose_for_sieve(
         )
 
     def choose(response: int, rule: int) -> dwcv.Choice:
-        return dwcv.first_good_enough(lambda c: float(errors_of(response, c)[rule]))
+        return dwcv.first_without_gain(lambda c: float(errors_of(response, c)[rule]))
 
     return {rule: [choose(r, k) for r in range(len(sample.y))] for k, rule in enumerate(rules)}
 

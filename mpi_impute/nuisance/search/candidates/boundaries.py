@@ -40,7 +40,7 @@ class Boundaries(Proposer):
         present = movable_steps(fit.basis.terms, dictionary)
         if not (steps := [atom for atom in movable_steps(newest, dictionary) if atom in present]):
             return
-        blocks = fit.run(Neighbourhoods.around(steps, dictionary, len(fit.pilot) / fit.size))
+        blocks = fit.run(Neighbourhoods.around(steps, dictionary, len(fit.pilot) / fit.sample_size))
         places = {atom: atom for atom in present if atom not in steps}
         for atom, near in zip(steps, blocks, strict=True):
             new = moved(atom, near, model, fit.noise, dictionary)

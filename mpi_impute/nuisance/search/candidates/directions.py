@@ -33,7 +33,7 @@ class Directions(Proposer):
             coordinates = Coordinates(fit.dictionary, fit.pilot)
             projections = coordinates.projections()
             coordinates.add_to_pool(
-                fit.workers.share([projection.indices for projection in projections])
+                fit.workers.map([projection.indices for projection in projections])
             )
 
 
@@ -95,7 +95,7 @@ class Coordinates:
     def __init__(self, dictionary: Dictionary, pilot: Block) -> None:
         self.dictionary, self.pilot = dictionary, pilot
         self.seen = pilot.observed & (pilot.weight > 0)
-        atoms = [*dictionary.plain, *dictionary.alternative]
+        atoms = [*dictionary.main_effects, *dictionary.other_scales]
         points = atom_values(atoms, dictionary.values) if atoms else np.empty((0, len(pilot)))
         usable = np.flatnonzero(np.ptp(points[:, self.seen], axis=1) > 0)
         centre, scale = points.mean(axis=1), points.std(axis=1)
@@ -105,7 +105,7 @@ class Coordinates:
         kept = usable[best]
         self.atoms: list[Atom] = [atoms[k] for k in kept]
         self.points, self.centre, self.scale = points[best], centre[kept], scale[kept]
-        self.n_plain = int((kept < len(dictionary.plain)).sum())
+        self.n_plain = int((kept < len(dictionary.main_effects)).sum())
         self._known = list(self.points)
 
     def projections(self) -> list[Projection]:
@@ -164,7 +164,7 @@ class Coordinates:
             self.dictionary.add_direction(feature)
         if with_odds:
             cap = min(float((-abs(length) * along[self.seen]).max()), 20.0)
-            self.dictionary.crossed.append(
+            self.dictionary.interaction_atoms.append(
                 Atom(self.dictionary.derive(Odds(feature, -length, cap)))
             )
 

@@ -110,15 +110,17 @@ def _parents_and_atoms(
     A term less one factor is a parent too, so that a factor can be swapped for a better one.
     """
     chosen = basis.terms[1 + len(dictionary.linear) :]
-    common = set(dictionary.crossed)
+    common = set(dictionary.interaction_atoms)
     parents = [CONSTANT, *((a,) for a in dictionary.linear if a == Atom(a.feature) or a in common)]
     parents += [term for term in chosen if len(term) < _MAX_FACTORS][-_MAX_PARENTS:]
     parents += [rest for term in chosen[-_MAX_SWAPPED:] for rest in without_each(term)]
-    if turn == 1 and len(dictionary.plain) <= _MAX_PAIRED:  # three may matter where no two do
-        parents += combinations(sorted(dictionary.plain), 2)
+    if (
+        turn == 1 and len(dictionary.main_effects) <= _MAX_PAIRED
+    ):  # three may matter where no two do
+        parents += combinations(sorted(dictionary.main_effects), 2)
     parents = list(dict.fromkeys(parents))
     used = [atom for term in chosen for atom in term]
-    atoms = list(dict.fromkeys([*dictionary.crossed, *used[-_MAX_PARENTS:], *steps]))
+    atoms = list(dict.fromkeys([*dictionary.interaction_atoms, *used[-_MAX_PARENTS:], *steps]))
     if len(parents) * len(atoms) > _MAX_PAIRS:
         # A wide table. Each covariate is tried whole; its hinges wait until it has shown promise.
         active = {atom.feature for atom in used}

@@ -79,14 +79,14 @@ class SlopeSums:
 
 def varying_slopes(dictionary: Dictionary, residuals: Floats) -> list[tuple[int, Atom]]:
     """The categories and atoms for which the pilot's slopes differ between levels, by χ²."""
-    if not dictionary.many_levels or not dictionary.plain:
+    if not dictionary.many_levels or not dictionary.main_effects:
         return []
-    values = atom_values(dictionary.plain, dictionary.values)
+    values = atom_values(dictionary.main_effects, dictionary.values)
     values -= values.mean(axis=1, keepdims=True)
     found = []
     for source in dictionary.many_levels:
         codes = dictionary.values[source].astype(np.intp)
-        for atom, value in zip(dictionary.plain, values, strict=True):
+        for atom, value in zip(dictionary.main_effects, values, strict=True):
             for load in residuals * value if atom.feature != source else ():
                 squares = np.bincount(codes, load * load)
                 excess = np.bincount(codes, load) ** 2 / (squares + 1e-300) - (squares > 0)
