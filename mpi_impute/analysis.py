@@ -44,11 +44,11 @@ def analyse(
     tallied, checked = score_rows(table, scorer, design, estimands, checks.sums)
 
     overall = mean.overall(tallied[0])
-    found = PartialResult({}, notices) + checks.findings(checked, tallied[0], overall)
+    found = PartialResult({}, notices) + checks.result(checked, tallied[0], overall)
     if table.groups is not None:
         found += PartialResult({}, check_group_overlap(table, table.groups, pilot))
     for estimand, own in zip(estimands, tallied, strict=True):
-        found += estimand.findings(own, overall)
+        found += estimand.result(own, overall)
     if plan.target is None:
         return found
     return PartialResult(

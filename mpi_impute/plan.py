@@ -12,8 +12,8 @@ from mpi_impute.io.dataset import Dataset
 from mpi_impute.options import Options
 from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.survey.design import Design
-from mpi_impute.survey.linearised import Linearised
-from mpi_impute.survey.replicates import Replicates, variance_factor
+from mpi_impute.survey.linearised import LinearisedDesign
+from mpi_impute.survey.replicates import ReplicateDesign, variance_factor
 from mpi_impute.survey.strata import Sampling, count_strata
 from mpi_impute.table.raw_rows import RawRows
 from mpi_impute.table.roles import Roles, assign_roles
@@ -76,12 +76,12 @@ class FitPlan:
 
     def design(self, table: Table) -> Design:
         options, columns = self.options, self.spec.replicate_weights
-        design: Design = Linearised(self.comm, self._strata, options.lonely or "adjust")
+        design: Design = LinearisedDesign(self.comm, self._strata, options.lonely or "adjust")
         if options.replicate_type is not None:
             table.dataset.focus(self._mine, keep=False)  # these are many, and read only once
             factor = variance_factor(options.replicate_type, len(columns), options.fay)
             scale = 1.0 if self.target is None else self.target.sample_scale
-            design = Replicates(self.comm, columns, factor, table.weight_unit / scale)
+            design = ReplicateDesign(self.comm, columns, factor, table.weight_unit / scale)
         return design if self.target is None else self.target.design(design)
 
     def _roles(self, response: str) -> Roles:

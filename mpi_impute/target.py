@@ -19,9 +19,9 @@ from mpi_impute.io.dataset import Dataset
 from mpi_impute.io.readers import names
 from mpi_impute.results.records import Target
 from mpi_impute.survey.design import Design
-from mpi_impute.survey.linearised import Linearised
+from mpi_impute.survey.linearised import LinearisedDesign
 from mpi_impute.survey.strata import Sampling, count_strata
-from mpi_impute.survey.two_samples import TwoSamples
+from mpi_impute.survey.two_samples import TwoSampleDesign
 from mpi_impute.table.chunks import RawChunk
 from mpi_impute.table.raw_rows import RawRows
 from mpi_impute.table.roles import Roles
@@ -78,8 +78,8 @@ class TargetRows:
 
     def design(self, sample: Design) -> Design:
         """The target's own error is that of its weights alone."""
-        target = Linearised(self._raw.comm, count_strata(self._raw, Sampling()))
-        return TwoSamples(sample, target, self.flag)
+        target = LinearisedDesign(self._raw.comm, count_strata(self._raw, Sampling()))
+        return TwoSampleDesign(sample, target, self.flag)
 
     def _scaled(self, roles: Roles, chunk: RawChunk, _: range) -> Floats:
         observed = ~np.isnan(chunk.response(roles.response, roles.observed))

@@ -13,7 +13,7 @@ from mpi_impute.arrays import Floats
 from mpi_impute.encoding.inputs import Category, Input
 from mpi_impute.inference.scores import FittedRows
 from mpi_impute.parallel.communicator import Additive
-from mpi_impute.results.records import Balance, Chances
+from mpi_impute.results.records import Balance, PropensityHistogram
 
 _BANDS = 10
 
@@ -27,13 +27,15 @@ class BalanceSums(Additive):
     squares: Floats  # of each number, over all rows
     bands: Floats  # (bands, 3), by 1/ŵ, which estimates the chance of being observed
 
-    def chances(self, has_target: bool) -> Chances:
+    def chances(self, has_target: bool) -> PropensityHistogram:
         members, observed, _ = self.bands.T
         missing = members if has_target else np.maximum(members - observed, 0.0)
-        return Chances(*(np.array([observed, missing]) / (observed + missing).sum()).tolist())
+        return PropensityHistogram(
+            *(np.array([observed, missing]) / (observed + missing).sum()).tolist()
+        )
 
 
-class Balancing:
+class BalanceCheck:
     def __init__(self, inputs: Sequence[Input], centre: Floats) -> None:
         self._inputs, self._centre = inputs, centre
         widths = (len(c.labels) if isinstance(c, Category) else 1 for c in inputs)

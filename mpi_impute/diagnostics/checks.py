@@ -10,21 +10,21 @@ import numpy as np
 
 from mpi_impute.arrays import Floats
 from mpi_impute.basis.atoms import Atom
-from mpi_impute.diagnostics.balance import BalanceSums, Balancing
+from mpi_impute.diagnostics.balance import BalanceCheck, BalanceSums
 from mpi_impute.encoding.inputs import Category, Number
 from mpi_impute.encoding.profile import MAX_LEVELS
 from mpi_impute.encoding.side_columns import chunks_of, find_levels, map_with_columns
 from mpi_impute.encoding.table import Table
 from mpi_impute.errors import Notice
 from mpi_impute.estimators.fit import Fit
-from mpi_impute.inference.estimand import Overall, PartialResult, Tallied
+from mpi_impute.inference.estimand import EstimandTotals, OverallMean, PartialResult
 from mpi_impute.inference.scores import FittedRows
 from mpi_impute.overlap.check import Overlap
 from mpi_impute.overlap.outliers import OutlyingPredictions
 from mpi_impute.parallel.communicator import Additive
 from mpi_impute.results.records import Balance, Diagnostics
 from mpi_impute.survey.design import Design, Totals
-from mpi_impute.survey.two_samples import TwoSamples
+from mpi_impute.survey.two_samples import TwoSampleDesign
 from mpi_impute.table.blocks import Block
 from mpi_impute.table.chunks import RawChunk
 
@@ -38,17 +38,17 @@ class CheckSums(Additive):
 class Checks:
     def __init__(self, table: Table, fit: Fit, design: Design, overlap: Overlap) -> None:
         self._table, self._fit, self._design, self._overlap = table, fit, design, overlap
-        self._balancing = Balancing(table.inputs, fit.model.basis.features.centre)
+        self._balance = BalanceCheck(table.inputs, fit.model.basis.features.centre)
 
     def sums(self, rows: FittedRows) -> CheckSums:
         wild = OutlyingPredictions.among(
             rows.block, self._fit.model.offset + rows.fitted, self._table
         )
-        return CheckSums(self._balancing.sums(rows), wild)
+        return CheckSums(self._balance.sums(rows), wild)
 
-    def findings(self, sums: CheckSums, mean: Tallied, overall: Overall) -> PartialResult:
+    def result(self, sums: CheckSums, mean: EstimandTotals, overall: OverallMean) -> PartialResult:
         table, fit, n_clusters = self._table, self._fit, self._design.n_clusters
-        balance = self._balancing.table(sums.balance, fit.is_weighted_mean)
+        balance = self._balance.table(sums.balance, fit.is_weighted_mean)
         notices = [
             *self._overlap.notices,
             *collinearity_notices(table, fit, balance),
@@ -63,7 +63,7 @@ class Checks:
             balance=balance,
             missing_share=(mean.sums.missing / mean.sums.weight).item(),
             n_clusters=n_clusters,
-            response_chances=sums.balance.chances(isinstance(self._design, TwoSamples)),
+            response_chances=sums.balance.chances(isinstance(self._design, TwoSampleDesign)),
             observed_sd=mean.sums.observed_sd.item(),
             design_effect=overall.design_effect,
             residual_bias=fit.residual_bias,

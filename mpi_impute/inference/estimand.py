@@ -19,7 +19,7 @@ A = TypeVar("A", bound=Additive)
 
 
 @dataclass(frozen=True, slots=True)
-class Tallied:
+class EstimandTotals:
     """What the pass found for one estimand, over all ranks."""
 
     totals: Totals  # of its scores
@@ -27,7 +27,7 @@ class Tallied:
 
 
 @dataclass(frozen=True, slots=True)
-class Overall:
+class OverallMean:
     """The mean of all rows, which other estimands are reconciled with or judged by."""
 
     estimate: float
@@ -58,7 +58,7 @@ class Estimand(Protocol):
     def scores(self, rows: FittedRows) -> tuple[Scores, Additive]:
         """The block's scores, and any further sums. It must accept a block of no rows."""
 
-    def findings(self, tallied: Tallied, overall: Overall) -> PartialResult:
+    def result(self, scored: EstimandTotals, overall: OverallMean) -> PartialResult:
         """Collective."""
 
 
@@ -68,14 +68,17 @@ def score_rows(
     design: Design,
     estimands: Sequence[Estimand],
     check: Callable[[FittedRows], A],
-) -> tuple[list[Tallied], A]:
+) -> tuple[list[EstimandTotals], A]:
     """Collective. `check` gives the sums that the diagnostics want from the same pass."""
-    tallies = [design.tally(estimand.shape) for estimand in estimands]
+    accumulators = [design.accumulator(estimand.shape) for estimand in estimands]
 
     def summarise(block: Block, columns: RawChunk) -> tuple[list[Any], list[Any]]:
         rows, units = scorer(block, columns), design.units(block, columns)
         scores, sums = zip(*(estimand.scores(rows) for estimand in estimands), strict=True)
-        summaries = [tally.summary(units, own) for tally, own in zip(tallies, scores, strict=True)]
+        summaries = [
+            accumulator.summary(units, own)
+            for accumulator, own in zip(accumulators, scores, strict=True)
+        ]
         return summaries, [*sums, check(rows)]
 
     names = [*scorer.columns, *design.columns, *(name for e in estimands for name in e.columns)]
@@ -84,10 +87,13 @@ def score_rows(
     _, sums = next(parts)
     for summaries, more in parts:
         sums = _added(sums, more)
-        for tally, summary in zip(tallies, summaries, strict=True):
-            tally.add(summary)
+        for accumulator, summary in zip(accumulators, summaries, strict=True):
+            accumulator.add(summary)
     *sums, checked = table.comm.allreduce_by(sums, _added)
-    return [Tallied(tally.totals(), own) for tally, own in zip(tallies, sums, strict=True)], checked
+    return [
+        EstimandTotals(accumulator.totals(), own)
+        for accumulator, own in zip(accumulators, sums, strict=True)
+    ], checked
 
 
 def _added(left: list[Any], right: list[Any]) -> list[Any]:

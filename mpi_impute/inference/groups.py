@@ -10,7 +10,7 @@ import numpy as np
 from mpi_impute.arrays import Floats
 from mpi_impute.encoding.table import Table
 from mpi_impute.errors import Notice
-from mpi_impute.inference.estimand import Overall, PartialResult, Tallied
+from mpi_impute.inference.estimand import EstimandTotals, OverallMean, PartialResult
 from mpi_impute.inference.group_fits import fit_groups
 from mpi_impute.inference.grouping import Grouping
 from mpi_impute.inference.intervals import SampleSize, wald
@@ -49,8 +49,8 @@ class Groups:
         sums = ResponseSums.of(rows, plain, group, len(self._grouping))
         return self._measures.scores(rows, rows.scores(), group), sums
 
-    def findings(self, tallied: Tallied, overall: Overall) -> PartialResult:
-        totals, sums, offset = tallied.totals, tallied.sums, self._offset
+    def result(self, scored: EstimandTotals, overall: OverallMean) -> PartialResult:
+        totals, sums, offset = scored.totals, scored.sums, self._offset
         estimates, notices = _reconciled(sums, overall.estimate - offset, overall.std_error, offset)
         # A group with missing responses knows its error no better than its responses allow.
         responses = np.where(sums.missing > 0, np.maximum(_effective(sums) - 1, 1), np.inf)
@@ -80,7 +80,7 @@ class Groups:
                 continue
             mean, error = intervals.possible(float(estimates[k])), float(std_errors[k])
             is_complete, design = not sums.missing[k], float(totals.degrees_of_freedom[k])
-            footing = SampleSize(design, n_rows, float(effective[k]), is_complete, constant[k])
+            size = SampleSize(design, n_rows, float(effective[k]), is_complete, constant[k])
             degrees = min(design, float(responses[k]))
             # Constant responses would give an error of 0, however few they are.
             has_error = n_observed > 1 and not np.isnan(error) and (is_complete or not constant[k])
@@ -89,7 +89,7 @@ class Groups:
                 group,
                 estimate=mean,
                 std_error=error if has_error else None,
-                ci=intervals.of_mean(mean, error, footing, degrees) if has_interval else None,
+                ci=intervals.of_mean(mean, error, size, degrees) if has_interval else None,
                 **find(k, mean, degrees if has_error else None),  # type: ignore[arg-type]
             )
 

@@ -58,26 +58,26 @@ class Intervals:
         return min(max(value, self.bounds[0]), self.bounds[1])
 
     def of_mean(
-        self, mean: float, std_error: float, footing: SampleSize, degrees_of_freedom: float
+        self, mean: float, std_error: float, size: SampleSize, degrees_of_freedom: float
     ) -> Interval:
         if self.is_share:
             share = min(max(mean, 0.0), 1.0)
-            low, high = clopper_pearson(share, self._count(share, std_error, footing), self.level)
+            low, high = clopper_pearson(share, self._count(share, std_error, size), self.level)
         else:
             low, high = wald(mean, std_error, self.level, degrees_of_freedom)
         return self.possible(low), self.possible(high)
 
-    def _count(self, share: float, std_error: float, footing: SampleSize) -> float:
+    def _count(self, share: float, std_error: float, size: SampleSize) -> float:
         """Korn and Graubard's effective sample size, with their correction for few clusters.
 
         With responses missing, a few ones can leave the error far too small by chance. So a rare
         outcome is credited with no more than its effective responses.
         """
-        count, spread = footing.effective_responses, share * (1 - share)
-        if spread > 0 and std_error > 0 and not footing.is_constant:
-            is_rare = not footing.is_complete and count * spread < _FEW_ONES
+        count, spread = size.effective_responses, share * (1 - share)
+        if spread > 0 and std_error > 0 and not size.is_constant:
+            is_rare = not size.is_complete and count * spread < _FEW_ONES
             count = min(spread / std_error**2, count if is_rare else inf)
-        if footing.degrees_of_freedom == inf:
+        if size.degrees_of_freedom == inf:
             return count
-        plain = multiplier(self.level, max(footing.n_rows - 1, 1))
-        return count * (plain / multiplier(self.level, footing.degrees_of_freedom)) ** 2
+        plain = multiplier(self.level, max(size.n_rows - 1, 1))
+        return count * (plain / multiplier(self.level, size.degrees_of_freedom)) ** 2

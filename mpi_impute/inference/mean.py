@@ -8,7 +8,7 @@ from math import hypot, isfinite
 from mpi_impute.encoding.table import Table
 from mpi_impute.errors import EstimationError, InputError
 from mpi_impute.estimators.fit import Fit
-from mpi_impute.inference.estimand import Overall, PartialResult, Tallied
+from mpi_impute.inference.estimand import EstimandTotals, OverallMean, PartialResult
 from mpi_impute.inference.intervals import SampleSize
 from mpi_impute.inference.measures import Measures, ResponseSums, means
 from mpi_impute.inference.scores import FittedRows
@@ -34,9 +34,9 @@ class Mean:
         centred = rows.scores() - (self.fit.estimate - self.fit.model.offset) * rows.members
         return self.measures.scores(rows, centred), ResponseSums.of(rows, centred)
 
-    def overall(self, tallied: Tallied) -> Overall:
-        fit, totals, sums = self.fit, tallied.totals, tallied.sums
-        self._check_units(tallied)
+    def overall(self, scored: EstimandTotals) -> OverallMean:
+        fit, totals, sums = self.fit, scored.totals, scored.sums
+        self._check_units(scored)
         estimate, unknown = float(fit.estimate), fit.extrapolation_error
         if self.has_target:  # its mean is that of the imputations alone
             odds = (sums.observed / sums.missing).item()
@@ -48,7 +48,7 @@ class Mean:
                 f"{self.table.name}: the fit overflowed; rescale the wildest columns"
             )
         simple = 0.0 if self.has_target else sums.simple_variance.item()
-        return Overall(
+        return OverallMean(
             estimate,
             hypot(sampling_error, unknown),
             unknown,
@@ -57,13 +57,13 @@ class Mean:
             sampling_error**2 / simple if simple > 0 else None,
         )
 
-    def findings(self, tallied: Tallied, overall: Overall) -> PartialResult:
-        sums, estimate, degrees = tallied.sums, overall.estimate, overall.degrees_of_freedom
+    def result(self, scored: EstimandTotals, overall: OverallMean) -> PartialResult:
+        sums, estimate, degrees = scored.sums, overall.estimate, overall.degrees_of_freedom
         n_rows = int(sums.n_rows.item())
-        footing = SampleSize(
+        size = SampleSize(
             degrees, n_rows, overall.effective_sample_size, not sums.missing, sums.is_constant[0]
         )
-        find = self.measures.finder(tallied.totals, self.fit.estimate, overall.extrapolation_error)
+        find = self.measures.finder(scored.totals, self.fit.estimate, overall.extrapolation_error)
         entries = find(0, estimate, degrees)
         if entries.get("ratio", ...) is None:
             column = f"{self.table.name}: column {self.measures.ratio_to!r}"
@@ -72,22 +72,20 @@ class Mean:
             {
                 "estimate": estimate,
                 "std_error": overall.std_error,
-                "ci": self.measures.intervals.of_mean(
-                    estimate, overall.std_error, footing, degrees
-                ),
+                "ci": self.measures.intervals.of_mean(estimate, overall.std_error, size, degrees),
                 "degrees_of_freedom": int(degrees) if isfinite(degrees) else None,
                 "n_rows": n_rows,
                 "complete_case_mean": self.fit.model.offset + sums.complete_case_mean.item(),
                 **entries,
             },
-            tallied.totals.notices,
+            scored.totals.notices,
         )
 
-    def _check_units(self, tallied: Tallied) -> None:
+    def _check_units(self, scored: EstimandTotals) -> None:
         table, roles = self.table, self.table.roles
-        if not tallied.sums.weight:
+        if not scored.sums.weight:
             raise InputError(f"{table.name}: no row of the target is chosen and has some weight")
-        if tallied.totals.units[0] < 2:
+        if scored.totals.units[0] < 2:
             column, fault = roles.cluster, "has a single cluster"
             if column is None:
                 column, fault = roles.weights, "is 0 in all rows but one"

@@ -15,7 +15,7 @@ from mpi_impute.arrays import Floats
 from mpi_impute.basis.basis import Model
 from mpi_impute.encoding.table import Table
 from mpi_impute.errors import Notice
-from mpi_impute.inference.estimand import Overall, PartialResult, Tallied
+from mpi_impute.inference.estimand import EstimandTotals, OverallMean, PartialResult
 from mpi_impute.inference.intervals import multiplier
 from mpi_impute.inference.measures import means
 from mpi_impute.inference.quantile_fit import QuantileFit
@@ -53,9 +53,9 @@ class Quantiles:
         scores = replace(rows, y=below, fitted=values[1:], weights=values[0]).scores()
         return Scores(np.vstack([rows.members, scores])), Additive()
 
-    def findings(self, tallied: Tallied, overall: Overall) -> PartialResult:
+    def result(self, scored: EstimandTotals, overall: OverallMean) -> PartialResult:
         shares, half_width = self._shares, multiplier(self._level, overall.degrees_of_freedom)
-        reach = half_width * tallied.totals.std_errors(means)[:, 0]
+        reach = half_width * scored.totals.std_errors(means)[:, 0]
         lows, highs = self._quantile_at(np.append(shares - reach, shares + reach)).reshape(2, -1)
 
         tail = np.minimum(shares, 1 - shares)

@@ -17,7 +17,7 @@ from mpi_impute.arrays import Floats
 from mpi_impute.basis.normal_equations import CholeskySolver
 from mpi_impute.encoding.side_columns import map_with_columns
 from mpi_impute.encoding.table import Table
-from mpi_impute.inference.estimand import Overall, PartialResult, Tallied
+from mpi_impute.inference.estimand import EstimandTotals, OverallMean, PartialResult
 from mpi_impute.inference.intervals import wald
 from mpi_impute.inference.regressors import Regressors, singular
 from mpi_impute.inference.scores import FittedRows, Scorer, leave_one_out_factor
@@ -65,7 +65,7 @@ class Regression:
         left, right = self._pairs
         return Scores(np.vstack([terms * residuals, terms[left] * terms[right]])), Additive()
 
-    def findings(self, tallied: Tallied, overall: Overall) -> PartialResult:
+    def result(self, scored: EstimandTotals, overall: OverallMean) -> PartialResult:
         unscaling, size = self._terms.unscaling(), len(self._terms)
 
         def steps(totals: Floats) -> Floats:
@@ -78,7 +78,7 @@ class Regression:
                     return np.full((size, 1), np.nan)
             return unscaling @ np.linalg.solve(gram, totals[:size])
 
-        estimates, std_errors = unscaling @ self._beta, tallied.totals.std_errors(steps)[:, 0]
+        estimates, std_errors = unscaling @ self._beta, scored.totals.std_errors(steps)[:, 0]
         estimates[0] += self._scorer.model.offset
         rows = zip(self._terms.names, estimates.tolist(), std_errors.tolist(), strict=True)
         degrees = overall.degrees_of_freedom

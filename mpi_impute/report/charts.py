@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from math import ceil, floor, log10
 
 from mpi_impute.report.markup import Content, Markup, tag
-from mpi_impute.results.records import Chances, Interval
+from mpi_impute.results.records import Interval, PropensityHistogram
 from mpi_impute.results.summary import percent
 
 _MAX_TICKS = 6
@@ -108,7 +108,7 @@ def legend(**entries: str | None) -> Markup:
     return tag("p.legend", keys)
 
 
-def chance_chart(chances: Chances) -> Markup:
+def propensity_chart(chances: PropensityHistogram) -> Markup:
     """Stacked bars of the observed and missing rows, by their chance of being observed."""
     bands = list(zip(chances.observed, chances.missing, strict=True))
     tallest, width = max(map(sum, bands)) / 0.86, 100 / len(bands)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from mpi_impute.report.charts import Row, chance_chart, dot_chart, legend
+from mpi_impute.report.charts import Row, dot_chart, legend, propensity_chart
 from mpi_impute.report.markup import Content, folded, section, tag
 from mpi_impute.results.records import Answer, Balance
 from mpi_impute.results.summary import percent
@@ -127,5 +127,5 @@ def overlap(result: Answer) -> Content:
             outcome,
         ),
         legend(observed="observed", missing="missing"),
-        chance_chart(found.response_chances),
+        propensity_chart(found.response_chances),
     )

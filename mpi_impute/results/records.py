@@ -48,7 +48,7 @@ class Balance(_Record):
 
 
 @dataclass(frozen=True, slots=True)
-class Chances(_Record):
+class PropensityHistogram(_Record):
     """Shares of all rows, by their fitted chance of being observed: 0 to 0.1, 0.1 to 0.2, ..."""
 
     observed: list[float]
@@ -63,7 +63,7 @@ class Diagnostics(_Record):
     balance: list[Balance]
     missing_share: float  # weighted: the estimate moves by this times any error in the imputations
     n_clusters: int | None
-    response_chances: Chances
+    response_chances: PropensityHistogram
     observed_sd: float  # of the observed responses
     design_effect: float | None
     residual_bias: float | None  # as measured on held-out rows, in standard errors

@@ -72,7 +72,7 @@ class Totals:
         return np.where(self.units < 2, np.nan, np.sqrt(np.maximum(variance, 0.0)))
 
 
-class ScoreTally(Protocol):
+class ScoreAccumulator(Protocol):
     """Gathers one estimand's scores. `summary` may run on any thread; `add` takes its outcome."""
 
     def summary(self, units: Any, scores: Scores) -> Any: ...
@@ -100,4 +100,4 @@ class Design(Protocol):
     def units(self, block: Block, columns: RawChunk) -> Any:
         """What the tallies need to know of these rows, read once for them all."""
 
-    def tally(self, shape: ScoreShape) -> ScoreTally: ...
+    def accumulator(self, shape: ScoreShape) -> ScoreAccumulator: ...

@@ -32,7 +32,7 @@ class RowUnits:
 
 
 @dataclass(frozen=True, slots=True)
-class Linearised:
+class LinearisedDesign:
     comm: Communicator
     strata: Strata
     lonely: str = "adjust"
@@ -51,8 +51,8 @@ class Linearised:
         stratum = None if sampling.strata is None else self.strata.of(columns, len(block))
         return RowUnits(block.weight, None if sampling.cluster is None else block.cluster, stratum)
 
-    def tally(self, shape: ScoreShape) -> LinearisedTally:
-        return LinearisedTally(self, shape)
+    def accumulator(self, shape: ScoreShape) -> LinearisedAccumulator:
+        return LinearisedAccumulator(self, shape)
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,10 +65,10 @@ class _Products(Additive):
     weight_squares: Floats
 
 
-class LinearisedTally:
+class LinearisedAccumulator:
     """Its totals have the units' weight in the first row, and the scores below that."""
 
-    def __init__(self, design: Linearised, shape: ScoreShape) -> None:
+    def __init__(self, design: LinearisedDesign, shape: ScoreShape) -> None:
         self._comm, self._strata, self._lonely = design.comm, design.strata, design.lonely
         self._shape = shape
         self._clusters = ClusterTotals(1 + shape.n_scores)

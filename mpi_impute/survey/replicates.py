@@ -40,7 +40,7 @@ class RowWeights:
 
 
 @dataclass(frozen=True, slots=True)
-class Replicates:
+class ReplicateDesign:
     comm: Communicator
     columns: Sequence[str]
     factor: float
@@ -51,8 +51,8 @@ class Replicates:
     def units(self, block: Block, columns: RawChunk) -> RowWeights:
         return RowWeights(block.weight, [_weights(columns, name) for name in self.columns])
 
-    def tally(self, shape: ScoreShape) -> ReplicateTally:
-        return ReplicateTally(self, shape)
+    def accumulator(self, shape: ScoreShape) -> ReplicateAccumulator:
+        return ReplicateAccumulator(self, shape)
 
 
 def _weights(chunk: RawChunk, name: str) -> Floats:
@@ -71,8 +71,8 @@ class _ReplicateSums(Additive):
     replicate_weight: float  # the mean of the replicates' totals, to check their units by
 
 
-class ReplicateTally:
-    def __init__(self, design: Replicates, shape: ScoreShape) -> None:
+class ReplicateAccumulator:
+    def __init__(self, design: ReplicateDesign, shape: ScoreShape) -> None:
         self._design, self._shape = design, shape
         nothing = RowWeights(np.empty(0), [np.empty(0)] * len(design.columns))
         self._sums = self.summary(nothing, Scores(np.empty((shape.n_scores, 0))))
@@ -128,7 +128,7 @@ def _covariance(
     )
 
 
-def _unlike_weights(design: Replicates, sums: _ReplicateSums) -> list[Notice]:
+def _unlike_weights(design: ReplicateDesign, sums: _ReplicateSums) -> list[Notice]:
     ratio = sums.replicate_weight / design.unit / sums.weight.sum()
     if 1 / _UNLIKE < ratio < _UNLIKE:
         return []

@@ -11,9 +11,9 @@ from mpi_impute.arrays import Floats, Ints
 from mpi_impute.survey.design import (
     Covariance,
     Design,
+    ScoreAccumulator,
     Scores,
     ScoreShape,
-    ScoreTally,
     Statistic,
     Totals,
 )
@@ -24,7 +24,7 @@ Sides = list[tuple[Ints, Any]]  # for the sample and the target: its rows in a b
 
 
 @dataclass(frozen=True, slots=True)
-class TwoSamples:
+class TwoSampleDesign:
     sample: Design
     target: Design
     in_target: str  # the column that is 1 in the target's rows
@@ -43,25 +43,27 @@ class TwoSamples:
         sides = (self.sample, np.flatnonzero(flags == 0)), (self.target, np.flatnonzero(flags))
         return [(rows, own.units(block.take(rows), columns.take(rows))) for own, rows in sides]
 
-    def tally(self, shape: ScoreShape) -> TwoTallies:
-        return TwoTallies((self.sample.tally(shape), self.target.tally(shape)))
+    def accumulator(self, shape: ScoreShape) -> TwoSampleAccumulator:
+        return TwoSampleAccumulator(
+            (self.sample.accumulator(shape), self.target.accumulator(shape))
+        )
 
 
 @dataclass(frozen=True, slots=True)
-class TwoTallies:
-    tallies: tuple[ScoreTally, ScoreTally]
+class TwoSampleAccumulator:
+    accumulators: tuple[ScoreAccumulator, ScoreAccumulator]
 
     def summary(self, units: Sides, scores: Scores) -> list[Any]:
-        pairs = zip(self.tallies, units, strict=True)
-        return [tally.summary(own, scores.take(rows)) for tally, (rows, own) in pairs]
+        pairs = zip(self.accumulators, units, strict=True)
+        return [accumulator.summary(own, scores.take(rows)) for accumulator, (rows, own) in pairs]
 
     def add(self, summary: list[Any]) -> None:
-        for tally, own in zip(self.tallies, summary, strict=True):
-            tally.add(own)
+        for accumulator, own in zip(self.accumulators, summary, strict=True):
+            accumulator.add(own)
 
     def totals(self) -> Totals:
         """The sample, which has the responses, sets the degrees of freedom."""
-        sample, target = (tally.totals() for tally in self.tallies)
+        sample, target = (accumulator.totals() for accumulator in self.accumulators)
 
         def covariance(statistic: Statistic, sums: Floats) -> Covariance:
             return sample.covariance(statistic, sums) + target.covariance(statistic, sums)
