@@ -17,7 +17,7 @@ from mpi_impute.survey.replicates import ReplicateDesign, variance_factor
 from mpi_impute.survey.strata import Sampling, count_strata
 from mpi_impute.table.raw_rows import RawRows
 from mpi_impute.table.roles import Roles, assign_roles
-from mpi_impute.table.sharding import deal_rows
+from mpi_impute.table.sharding import assign_rows
 from mpi_impute.table.views import Derived, Formula, Stacked, Strict, with_column
 from mpi_impute.target import TargetRows
 
@@ -50,7 +50,7 @@ class FitPlan:
         named = [*spec.responses, spec.strata, spec.ratio_to]
         self._dataset = Strict(dataset, [name for name in named if name is not None])
         stack = None if target is None else Stacked(dataset, target)
-        self._shards, self._mine, self.notices = deal_rows(stack or dataset, options, comm)
+        self._shards, self._mine, self.notices = assign_rows(stack or dataset, options, comm)
         own = self._mine if stack is None else stack.split(self._mine)[0]
         self._raw = RawRows(dataset, own, comm, width=len(named))
         self._sampling = Sampling(spec.strata, spec.cluster, spec.fpc)

@@ -115,7 +115,7 @@ def _own_clusters(_: RawChunk, rows: range) -> Ints:
 def _mean_weight(raw: RawRows, name: str | None) -> float:
     if name is None:
         return 1.0
-    mine = sum(chunk.weights(name).sum() for chunk in raw.runs([name], "reading the weights"))
+    mine = sum(chunk.weights(name).sum() for chunk in raw.chunks([name], "reading the weights"))
     if not (total := raw.comm.allreduce(np.array([mine])).item()):
         raise InputError(f"{raw.dataset.name}: column {name!r} is 0 in every row")
     return float(total / raw.n_rows)

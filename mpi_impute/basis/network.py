@@ -71,21 +71,21 @@ class Standardised:
         return places
 
 
-def embedded(numbers: Floats, vectors: Floats, places: Ints) -> Floats:
+def embedded(numbers: Floats, embeddings: Floats, places: Ints) -> Floats:
     """The numbers, and below them the vector of each of the rows' levels."""
-    return np.vstack([numbers, *(vectors.take(own, axis=0).T for own in places)])
+    return np.vstack([numbers, *(embeddings.take(own, axis=0).T for own in places)])
 
 
 @dataclass(frozen=True, slots=True)
 class Network:
     inputs: Standardised
     layers: tuple[Layer, ...]
-    vectors: Floats  # (levels, width)
+    embeddings: Floats  # (levels, width)
 
     def __len__(self) -> int:
         return len(self.layers[-1].weights)
 
     def units(self, values: Floats) -> Floats:
         """From double precision, as BLAS rounds a row by where it lies in its block."""
-        inputs = embedded(self.inputs.of(values), self.vectors, self.inputs.places(values))
+        inputs = embedded(self.inputs.of(values), self.embeddings, self.inputs.places(values))
         return forward(self.layers, inputs)

@@ -30,7 +30,7 @@ class NormalEquations:
         return self.packed[:-2]
 
     @property
-    def targets(self) -> Floats:
+    def rhs(self) -> Floats:
         """The right-hand sides of β (the paper's z₀) and of γ."""
         return self.packed[-2:]
 
@@ -66,9 +66,18 @@ def local_sums(basis: Basis, rows: Rows, offset: float) -> NormalEquations:
     )
 
 
-def imputed_mean(targets: Floats, observed_total: Floats, beta: Floats) -> float:
+def imputed_mean(rhs: Floats, observed_total: Floats, beta: Floats) -> float:
     """The mean of δy + (1 − δ)Vᵀβ, from the targets and Σ δ V."""
-    return float((targets[0, 0] + (targets[1] - observed_total) @ beta) / targets[1, 0])
+    return float((rhs[0, 0] + (rhs[1] - observed_total) @ beta) / rhs[1, 0])
+
+
+def leverage(terms: Floats, solved: Floats) -> Floats:
+    """Return each row's leverage h = w VᵀG⁻¹V, the diagonal of the hat matrix.
+
+    `terms` holds √w V as (terms, rows), and `solved` is G⁻¹ @ terms. A caller that divides by
+    1 − h must cap h below 1 itself.
+    """
+    return np.einsum("ki,ki->i", solved, terms)
 
 
 @dataclass(frozen=True, slots=True)
@@ -123,9 +132,9 @@ class Sieve:
 
     def sample_coefficients(self) -> Floats:
         assert self.sample_sums is not None
-        return CholeskySolver.of(self.sample_sums.gram)(self.sample_sums.targets)
+        return CholeskySolver.of(self.sample_sums.gram)(self.sample_sums.rhs)
 
-    def sample_inverse(self, diagonal: Floats, is_trusted: bool = False) -> CholeskySolver:
+    def preconditioner(self, diagonal: Floats, is_trusted: bool = False) -> CholeskySolver:
         """The inverse of the sample's Gram matrix, given the whole table's diagonal.
 
         A term that the sample all but missed, such as a rare level, has its diagonal made good.

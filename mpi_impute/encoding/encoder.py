@@ -32,9 +32,11 @@ class Encoder:
         return list(dict.fromkeys(covariate.column for covariate in self.inputs))
 
     def encode(self, chunk: RawChunk, rows: Ints, y: Floats) -> tuple[Floats, Mask | None]:
-        """`Block.x` and `Block.filled`, for rows of the table that this encoding is made for."""
+        """`Block.x` and `Block.imputed`, for rows of the table that this encoding is made for."""
         x = values_of(self.inputs, chunk, len(rows))
-        return x, self._fill(x, rows, np.isnan(y)) if any(c.gaps for c in self.inputs) else None
+        return x, self._fill(x, rows, np.isnan(y)) if any(
+            c.n_missing for c in self.inputs
+        ) else None
 
     def encode_new(
         self, chunk: RawChunk, rows: Ints, unseen: Counter[str], scattered: bool
@@ -43,14 +45,16 @@ class Encoder:
         x = values_of(self.inputs, chunk, len(rows))
         for values, covariate in zip(x, self.inputs, strict=True):
             name = covariate.column
-            if isinstance(covariate, Number) and not (covariate.gaps and name in self.tolerated):
+            if isinstance(covariate, Number) and not (
+                covariate.n_missing and name in self.tolerated
+            ):
                 chunk.check_finite(name, chunk.numbers(name))
             unknown = np.isnan(values)
             if isinstance(covariate, Category) and unknown.any():
-                new_levels = unknown & ~chunk.gaps(name)
+                new_levels = unknown & ~chunk.is_missing(name)
                 values[new_levels] = covariate.pool_or(covariate.typical)
-                unseen[name] += int((new_levels if covariate.gaps else unknown).sum())
-            elif not covariate.gaps:
+                unseen[name] += int((new_levels if covariate.n_missing else unknown).sum())
+            elif not covariate.n_missing:
                 unseen[name] += int(unknown.sum())
         self._fill(x, rows, np.full(len(rows), scattered))
         return x

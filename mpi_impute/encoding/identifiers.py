@@ -81,5 +81,5 @@ def _is_related(values: Floats, missing: Mask) -> bool:
 
 
 def _repeated_share(sample: RawChunk, name: str) -> float:
-    values = np.sort(np.asarray(sample.columns[name])[~sample.gaps(name)])
+    values = np.sort(np.asarray(sample.columns[name])[~sample.is_missing(name)])
     return np.count_nonzero(values[1:] == values[:-1]) / max(len(values), 1)

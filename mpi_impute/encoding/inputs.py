@@ -23,7 +23,7 @@ class Number:
     column: str
     low: float
     high: float
-    gaps: int | None = None
+    n_missing: int | None = None
     is_date: bool = False
     typical: float = 0.0  # the mean
 
@@ -41,7 +41,7 @@ class Number:
     def values(self, chunk: RawChunk) -> Floats:
         """NaN for a gap."""
         values = chunk.numbers(self.column)
-        return np.where(np.abs(values) > LARGEST, np.nan, values) if self.gaps else values
+        return np.where(np.abs(values) > LARGEST, np.nan, values) if self.n_missing else values
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,7 +51,7 @@ class MissingIndicator:
     column: str
     low: float = 0.0
     high: float = 1.0
-    gaps: int = 0
+    n_missing: int = 0
     typical: float = 0.0
 
     @property
@@ -76,7 +76,7 @@ class Category:
     observed: Ints
     pool: int | None = None  # the code that rare levels share
     is_open: bool = False  # whether `codes` lacks some of the pool's levels, there being so many
-    gaps: int = 0
+    n_missing: int = 0
 
     @classmethod
     def of(cls, column: str, summary: LevelSummary) -> Category:
@@ -132,7 +132,9 @@ class Category:
         del codes[None]
         labels, rows, observed = self.labels[:-1], self.rows[:-1], self.observed[:-1]
         gaps = int(self.rows[-1])
-        return replace(self, codes=codes, labels=labels, rows=rows, observed=observed, gaps=gaps)
+        return replace(
+            self, codes=codes, labels=labels, rows=rows, observed=observed, n_missing=gaps
+        )
 
     def values(self, chunk: RawChunk) -> Floats:
         """The codes; NaN for a gap that is no level, and for a level that the table lacks."""

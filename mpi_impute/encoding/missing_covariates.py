@@ -41,7 +41,9 @@ class GapCounts:
         observed = self.n_observed - covariate.observed_gaps
         missing = self._recorded_missing(covariate)
         expected = missing * min(1.0, self.n_observed / max(self.n_missing, 1))
-        return covariate.gaps > 0 and observed < _NEXT_TO_NONE * expected and observed < _PLENTY
+        return (
+            covariate.n_missing > 0 and observed < _NEXT_TO_NONE * expected and observed < _PLENTY
+        )
 
     def is_idle(self, covariate: Covariate) -> bool:
         """Whether next to no missing row has the column, so that it can impute nothing."""
@@ -59,17 +61,17 @@ class GapCounts:
 
     def _cost(self, covariate: Covariate) -> float:
         """The variance that a mark adds to the estimate, over that of a mean of all rows."""
-        marked, missing = covariate.observed_gaps, covariate.gaps - covariate.observed_gaps
+        marked, missing = covariate.observed_gaps, covariate.n_missing - covariate.observed_gaps
         usual_odds = self._recorded_missing(covariate) / max(self.n_observed - marked, 1)
         excess = missing - marked * usual_odds
-        if excess < max(_MIN_MARKED, _BEYOND_CHANCE * sqrt(covariate.gaps * usual_odds)):
+        if excess < max(_MIN_MARKED, _BEYOND_CHANCE * sqrt(covariate.n_missing * usual_odds)):
             return 0.0
         if marked >= _PLENTY and not self.is_idle(covariate):
             return 0.0
         return excess**2 / max(marked, 1) / (self.n_observed + self.n_missing)
 
     def _recorded_missing(self, covariate: Covariate) -> int:
-        return self.n_missing - (covariate.gaps - covariate.observed_gaps)
+        return self.n_missing - (covariate.n_missing - covariate.observed_gaps)
 
 
 def inputs_of(covariates: Sequence[Covariate], unmarked: Collection[str]) -> list[Input]:
@@ -78,7 +80,7 @@ def inputs_of(covariates: Sequence[Covariate], unmarked: Collection[str]) -> lis
         own, is_marked = covariate.input, covariate.name not in unmarked
         if isinstance(own, Number):
             inputs += [own] if own.low < own.high else []
-            inputs += [MissingIndicator(own.column)] if covariate.gaps and is_marked else []
+            inputs += [MissingIndicator(own.column)] if covariate.n_missing and is_marked else []
         elif is_marked:
             inputs.append(own)
         elif len(own.labels) > 2:
@@ -94,7 +96,7 @@ def too_few_to_mark(covariate: Covariate) -> bool:
 def gaps_notice(covariates: Sequence[Covariate], is_modelled: bool) -> list[Notice]:
     if not covariates:
         return []
-    listed = _listed([f"{c.name!r} ({c.gaps:,})" for c in covariates])
+    listed = _listed([f"{c.name!r} ({c.n_missing:,})" for c in covariates])
     fill = "from the row's other columns" if is_modelled else "with its mean and gets an indicator"
     message = f"Covariates have gaps: {listed}. A number is filled {fill}; a category gets a level."
     return [Notice("missing_covariates", message)]
@@ -155,7 +157,7 @@ def judge_gaps(
     z, y = z - z.mean(axis=0), y[observed] - y[observed].mean()
     gram = z.T @ z + np.eye(z.shape[1])
     residuals = y - z @ np.linalg.solve(gram, y @ z)
-    telling = [name for name in doubted if _differ(residuals, sample.gaps(name)[observed])]
+    telling = [name for name in doubted if _differ(residuals, sample.is_missing(name)[observed])]
 
     columns = np.array([inputs[j].column for j in filler.sources] if filler else [], object)
     sound, target = ~np.isin(columns, doubted), y @ z

@@ -53,11 +53,11 @@ class EncodingPlan:
             unmarked |= {c.name for c in self._covariates if gaps.too_few_to_mark(c)}
         if imputes and profile.response.present >= MIN_OBSERVED:
             unmarked = self._narrow(profile.response.present, unmarked)
-        others = [c for c in self._covariates if c.gaps and c.name not in together]
+        others = [c for c in self._covariates if c.n_missing and c.name not in together]
         self.notices += gaps.gaps_notice(others, is_modelled)
 
         inputs, filler = gaps.inputs_of(self._covariates, unmarked), None
-        if is_modelled and any(covariate.gaps for covariate in inputs):
+        if is_modelled and any(covariate.n_missing for covariate in inputs):
             filler = self._on_sample(_fit_filler, inputs, together)
         tolerated = dict.fromkeys(c.column for c in inputs if c.column not in roles.named)
         self.encoding = Encoder(tuple(inputs), filler, tuple(tolerated))
@@ -65,7 +65,7 @@ class EncodingPlan:
     def _settle_one_sided_and_together(self, is_adaptive: bool) -> list[str]:
         """Leave out the columns that their gaps make useless; return those to fill unmarked."""
         counts = self._counts
-        free = [c for c in self._covariates if c.gaps and c.name != self._roles.by]
+        free = [c for c in self._covariates if c.n_missing and c.name != self._roles.by]
         one_sided = [c.name for c in free if counts.is_one_sided(c)] if is_adaptive else []
         self._leave_out(one_sided)
         doubted = counts.going_with_response([c for c in free if c.name not in one_sided])
@@ -99,7 +99,7 @@ class EncodingPlan:
                 "that choice; make your own with --covariates."
             )
             self.notices += [Notice("too_many_columns", message)] if given_up else []
-        return unmarked | {c.name for c in self._covariates if c.input.gaps}
+        return unmarked | {c.name for c in self._covariates if c.input.n_missing}
 
     def _leave_out(self, names: Sequence[str]) -> None:
         self._covariates = [c for c in self._covariates if c.name not in names]

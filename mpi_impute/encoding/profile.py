@@ -126,7 +126,7 @@ def take_profile(raw: RawRows, roles: Roles) -> Profile:
     counters = {name: LevelCounter() for name in roles.covariates if name in roles.categories}
     profile = Profile(NumberSummary(), NumberSummary(), numbers, {})
     wanted = [*roles.special, *roles.covariates]
-    for chunk in raw.runs(wanted, "profiling the columns"):
+    for chunk in raw.chunks(wanted, "profiling the columns"):
         keys = row_keys(chunk.start, len(chunk.columns[roles.response]))
         observed = _add_response(profile, chunk, roles, keys)
         for name, summary in numbers.items():

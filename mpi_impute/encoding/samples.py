@@ -47,31 +47,31 @@ class Samples:
                 self.sizes.append(size)
         self.is_whole = self.sizes[0] == n_rows  # whether the pilot is the table itself
 
-        usual = self._rates(self.sizes[-1])
-        self.fresh: Rows | None = None  # rows in neither sample
-        if growing and max(usual) < _LEAVES_ENOUGH:
+        training = self._rates(self.sizes[-1])
+        self.held_out: Rows | None = None  # rows in neither sample
+        if growing and max(training) < _LEAVES_ENOUGH:
             more = self._rates(min(3 * self.sizes[-1] // 2, _FRESH_ROWS))
-            outer = min(usual[0] + more[0], 1.0), min(usual[1] + more[1], 1.0)
+            outer = min(training[0] + more[0], 1.0), min(training[1] + more[1], 1.0)
             if self._cells(outer) <= _HELD_CELLS / 2:  # one pass then draws both
                 both = self._draw(outer)
-                self.usual = self._part(both, outer, _NONE, usual).held(_BLOCK_ROWS)
-                self.fresh = self._part(both, outer, usual, outer).held(_BLOCK_ROWS)
+                self.training = self._part(both, outer, _NONE, training).held(_BLOCK_ROWS)
+                self.held_out = self._part(both, outer, training, outer).held(_BLOCK_ROWS)
             else:
-                self.usual = self._draw(usual)
-                self.fresh = self._part(self._streamed(outer), outer, usual, outer)
+                self.training = self._draw(training)
+                self.held_out = self._part(self._streamed(outer), outer, training, outer)
         else:
-            self.usual = self._draw(usual)
+            self.training = self._draw(training)
 
-        first = partial(self._band, drawn=usual, low=_NONE, high=self._rates(self.sizes[0]))
-        mine = self.usual.collect(first, "drawing the pilot")
+        first = partial(self._band, drawn=training, low=_NONE, high=self._rates(self.sizes[0]))
+        mine = self.training.collect(first, "drawing the pilot")
         mine = mine.take(np.argsort(mine.row, kind="stable"))
-        self._own_pilot = replace(self.usual, blocks=lambda: [mine]).held(_BLOCK_ROWS)
+        self._own_pilot = replace(self.training, blocks=lambda: [mine]).held(_BLOCK_ROWS)
         # All of it on the root, and none of it elsewhere.
         self.pilot = Block.join([table.rows.nothing, *table.comm.gather(mine)])
 
     def rows(self, stage: int) -> Rows:
         """This rank's part of the sample of size `sizes[stage]`."""
-        return self.usual if stage else self._own_pilot
+        return self.training if stage else self._own_pilot
 
     def streamed(self, size: int) -> Rows:
         """This rank's part of a sample of about this size, drawn anew in every pass."""

@@ -45,7 +45,7 @@ class Covariate:
     """A column that passed. Of a category, gaps are still a level; a number may be constant."""
 
     input: Number | Category
-    gaps: int
+    n_missing: int
     observed_gaps: int  # in rows whose response is observed
 
     @property
@@ -147,7 +147,7 @@ def common_levels(name: str, raw: RawRows, roles: Roles) -> Category | None:
         return None
     size = len(category.labels)
     counts = np.zeros(2 * size)
-    for chunk in raw.runs([*roles.special, name], "counting levels"):
+    for chunk in raw.chunks([*roles.special, name], "counting levels"):
         observed = ~np.isnan(chunk.response(roles.response, roles.observed))
         counts += np.bincount(
             category.values(chunk).astype(np.intp) + size * observed, None, 2 * size

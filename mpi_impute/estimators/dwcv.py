@@ -76,7 +76,7 @@ def sieve_errors(shard: Block, split: Split, basis: Basis, rows: float) -> Float
     """The test errors of the least-squares fit to a shard of about `rows` rows, as one row."""
     sums = NormalEquations(block_sums(basis, shard.take(split.train), 0.0) * 2 / rows)
     test = shard.take(split.test)
-    return test.y - basis.combine(paper.ridge_solve(sums.gram, sums.targets[:1]), test.x)
+    return test.y - basis.combine(paper.ridge_solve(sums.gram, sums.rhs[:1]), test.x)
 
 
 def training_bandwidths(dim: int, rows: float) -> list[float]:

@@ -61,7 +61,7 @@ def sdi(table: Table, sieve: Sieve) -> Fit:
     with comm.phase(EXCHANGE):
         totals = Start(comm.reduce(mine.packed))
         targets, observed_total = totals.targets, totals.observed_total
-        inverse = sieve.sample_inverse(totals.diagonal, bool(negligible)) if comm.is_root else None
+        inverse = sieve.preconditioner(totals.diagonal, bool(negligible)) if comm.is_root else None
 
         def solve(multiply: Multiply) -> Solution:
             assert inverse is not None
@@ -101,7 +101,7 @@ def classical_sieve(table: Table, sieve: Sieve) -> Fit:
         inverse = None
         if comm.is_root:
             inverse = CholeskySolver.of(
-                sums.gram, among=sieve.sample_inverse(np.diag(sums.gram)).kept
+                sums.gram, among=sieve.preconditioner(np.diag(sums.gram)).kept
             )
 
         def solve(targets: Floats) -> Floats:
@@ -109,8 +109,8 @@ def classical_sieve(table: Table, sieve: Sieve) -> Fit:
             first = inverse(targets)
             return first + inverse(targets - first @ sums.gram)  # undoes the inverse's faint ridge
 
-        coefficients = comm.on_root(solve, sums.targets)
-        mean = comm.on_root(imputed_mean, sums.targets, sums.gram[0], coefficients[0])
+        coefficients = comm.on_root(solve, sums.rhs)
+        mean = comm.on_root(imputed_mean, sums.rhs, sums.gram[0], coefficients[0])
     return replace(
         _fit(table, sieve, coefficients, mean),
         is_weighted_mean=True,
@@ -135,13 +135,13 @@ def paper_sdi(table: Table, sieve: Sieve) -> Fit:
     in_first = table.first_row < first_rows and table.rows.count > 0
     parts = comm.gather(head if in_first else None)
     with comm.phase(EXCHANGE):
-        totals = comm.reduce(np.vstack([mine.targets, mine.gram[0]])) / n_rows
+        totals = comm.reduce(np.vstack([mine.rhs, mine.gram[0]])) / n_rows
 
         def solve(multiply: Multiply) -> Solution:
             first = NormalEquations(
                 np.sum([part for part in parts if part is not None], axis=0) / first_rows
             )
-            return damped_newton(multiply, totals[:2], first.gram, first.targets, alpha, rounds)
+            return damped_newton(multiply, totals[:2], first.gram, first.rhs, alpha, rounds)
 
         gram = mine.gram / n_rows
         solution = solve_on_root(comm, lambda vectors: vectors @ gram, solve)
@@ -160,8 +160,8 @@ def paper_sieve(table: Table, sieve: Sieve) -> Fit:
     mine = local_sums(sieve.basis, table.rows, 0.0)
     with comm.phase(EXCHANGE):
         sums = NormalEquations(comm.reduce(mine.packed) / table.n_rows)
-        coefficients = comm.on_root(paper.ridge_solve, sums.gram, sums.targets)
-        mean = comm.on_root(imputed_mean, sums.targets, sums.gram[0], coefficients[0])
+        coefficients = comm.on_root(paper.ridge_solve, sums.gram, sums.rhs)
+        mean = comm.on_root(imputed_mean, sums.rhs, sums.gram[0], coefficients[0])
     return replace(_fit(table, sieve, coefficients, mean), is_weighted_mean=True)
 
 
@@ -223,7 +223,7 @@ class Start:
 def by_matrix(basis: Basis, rows: Rows, offset: float) -> tuple[Start, Multiply]:
     """One pass of K² a row builds the rank's matrix, and products then cost nothing."""
     mine = local_sums(basis, rows, offset)
-    totals = np.vstack([mine.targets, mine.gram[0], np.diag(mine.gram)])
+    totals = np.vstack([mine.rhs, mine.gram[0], np.diag(mine.gram)])
     return Start(totals), lambda vectors: vectors @ mine.gram
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from mpi_impute.arrays import Floats, Mask
 from mpi_impute.basis.basis import Model
-from mpi_impute.basis.normal_equations import CholeskySolver
+from mpi_impute.basis.normal_equations import CholeskySolver, leverage
 from mpi_impute.imputation.matching import Residuals
 from mpi_impute.overlap.guarded_model import GuardedModel
 from mpi_impute.table.blocks import Block
@@ -56,12 +56,12 @@ class Uncertainty:
     right whatever else the model holds.
     """
 
-    pulls: Floats  # (GROUPS, terms)
+    influence: Floats  # (GROUPS, terms)
     extrapolation: float  # the standard error of m̂ where next to nothing is observed
 
     def errors(self, model: Model, x: Floats, multipliers: Floats) -> tuple[Floats, Floats]:
         """m̂, and an error of it for each row of `multipliers`."""
-        fitted, coefficients = model.evaluate(x), multipliers[:, :GROUPS] @ self.pulls
+        fitted, coefficients = model.evaluate(x), multipliers[:, :GROUPS] @ self.influence
         errors = np.empty((len(multipliers), x.shape[1]))
         for rows, terms in _terms(model, x, fitted):
             errors[:, rows] = coefficients @ terms
@@ -79,9 +79,9 @@ def learn_uncertainty(model: Model, sample: Donors) -> tuple[Uncertainty, Residu
     terms = np.hstack([chunk * root[rows] for rows, chunk in _terms(model, donors.x, fitted)])
     inverse = CholeskySolver.of(terms @ terms.T)(np.eye(len(terms)))
     influence = inverse @ terms
-    leverage = share * np.einsum("ki,ki->i", influence, terms) + sample.leverage
+    leverages = share * leverage(terms, influence) + sample.leverage
     means = model.predict(donors.x)
-    residuals = (donors.y - means) / np.sqrt(1 - np.minimum(leverage, _MAX_LEVERAGE))
+    residuals = (donors.y - means) / np.sqrt(1 - np.minimum(leverages, _MAX_LEVERAGE))
 
     variance, units = share, donors.row
     if donors.cluster is not None:

@@ -92,7 +92,7 @@ def _broken_lines(model: Model, pilot: Block) -> tuple[Floats, Floats]:
     basis, seen = model.basis, pilot.take(pilot.observed)
     sizes = np.abs(seen.y - model.predict(seen.x))
     sums = NormalEquations(block_sums(basis, replace(seen, y=sizes), 0.0))
-    predictors = np.array([model.coefficients[0], CholeskySolver.of(sums.gram)(sums.targets)[0]])
+    predictors = np.array([model.coefficients[0], CholeskySolver.of(sums.gram)(sums.rhs)[0]])
     predicted, unit = basis.combine(predictors, seen.x), seen.y.std()
 
     share = min(1.0, len(seen) / _OBSERVED_PER_PIECE / sum(pieces for _, pieces in _LINES))

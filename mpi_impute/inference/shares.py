@@ -32,7 +32,7 @@ def response_levels(raw: RawRows, name: str, is_declared: bool) -> list[str]:
         return []
     if not is_declared and any(raw.comm.allgather(_opens_with_numbers(raw, name))):
         return []
-    runs = raw.runs([name], "finding the response's levels")
+    runs = raw.chunks([name], "finding the response's levels")
     category = find_levels(runs, name, raw.comm, _MAX_LEVELS, "shares")
     levels = [category.labels[code] for key, code in category.codes.items() if key is not None]
     if is_declared:

@@ -50,9 +50,12 @@ def choose_basis(table: Table, samples: Samples, offset: float) -> Chosen:
     def rows(stage: int) -> Rows:
         if stage == LEARNING:
             return samples.streamed(size)
-        return samples.fresh if stage == HELD_OUT and samples.fresh else samples.rows(stage)
+        return samples.held_out if stage == HELD_OUT and samples.held_out else samples.rows(stage)
 
-    workers, pilot = WorkerPool(table.comm, samples.sizes, rows, bool(samples.fresh)), samples.pilot
+    workers, pilot = (
+        WorkerPool(table.comm, samples.sizes, rows, bool(samples.held_out)),
+        samples.pilot,
+    )
     if not table.comm.is_root:
         served: Chosen = workers.serve()
         return served

@@ -93,7 +93,9 @@ def _fit_sieve(table: Table, samples: Samples, options: Options, offset: float) 
         )
     sums = None
     if not options.paper:
-        sums = NormalEquations(table.comm.reduce(local_sums(basis, samples.usual, offset).packed))
+        sums = NormalEquations(
+            table.comm.reduce(local_sums(basis, samples.training, offset).packed)
+        )
     return _annotated(method(table, Sieve(basis, offset, sums)), notices, c, choice)
 
 
@@ -171,7 +173,7 @@ def quick_model(inputs: Sequence[Input], pilot: Block, offset: float) -> Model:
     atoms = [*dictionary.linear, *curves[: int(pilot.observed.sum()) // _OBSERVED_PER_TERM]]
     basis = Basis(dictionary.features, singly(atoms))
     sums = NormalEquations(block_sums(basis, pilot, offset))
-    return Model(basis, CholeskySolver.of(sums.gram)(sums.targets), offset)
+    return Model(basis, CholeskySolver.of(sums.gram)(sums.rhs), offset)
 
 
 def smoothing_variables(model: Model, pilot: Block) -> Variables:

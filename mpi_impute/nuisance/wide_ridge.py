@@ -86,7 +86,7 @@ def _folded(
         LearntResponse(terms, coefficients, first + 1), LearntWeight(first)
     )
     basis = Basis(features, (*basis.terms, (Atom(first),), (Atom(first + 1),)))
-    sums = NormalEquations(comm.reduce(local_sums(basis, samples.usual, sieve.offset).packed))
+    sums = NormalEquations(comm.reduce(local_sums(basis, samples.training, sieve.offset).packed))
     sieve = replace(sieve, basis=basis, sample_sums=sums, rounds=solution.rounds)
     return replace(sieve, leverage=leverage, residual_bias=bias), notices
 

@@ -72,7 +72,7 @@ class _Fits:
         gram = sums.gram[np.ix_(own, own)]
         scatter = np.maximum(np.diag(gram) - gram[0] ** 2 / gram[0, 0], 0.0)
         ridge = np.diag(scatter * len(own) * self.unexplained / n_observed)
-        coefficients = CholeskySolver.of(gram + ridge)(sums.targets[:1, own])
+        coefficients = CholeskySolver.of(gram + ridge)(sums.rhs[:1, own])
         straight = replace(basis, terms=tuple(basis.terms[k] for k in own))
         return Model(straight, coefficients, self.sieve.offset)
 
@@ -117,7 +117,7 @@ def _trial(fits: _Fits, seen: Block, region: ThinRegion) -> _Trial:
     sums = NormalEquations(block_sums(sieve.basis, core, sieve.offset))
     y, flat = edge.y - sieve.offset, fits.flat(core).predict(edge.x)
     straight = fits.trend(sums, len(core)).evaluate(edge.x)[0]
-    curved = sieve.basis.combine(CholeskySolver.of(sums.gram)(sums.targets[:1]), edge.x)[0]
+    curved = sieve.basis.combine(CholeskySolver.of(sums.gram)(sums.rhs[:1]), edge.x)[0]
     trend = _borne_out(straight - flat, y - flat, edge.weight)
     misses = y - flat - trend * (straight - flat)
     error = sqrt((_mean(misses, edge) / 2) ** 2 + _mean(misses**2, edge) / _LAST_LEAF)

@@ -37,7 +37,11 @@ class OutlyingPredictions:
         if low == high or not len(rows := np.flatnonzero((excess > 0) & ~block.observed)):
             return cls()
         k = rows[np.argmax(excess[rows])]
-        x = block.x[:, k] if block.filled is None else np.where(block.filled, np.nan, block.x)[:, k]
+        x = (
+            block.x[:, k]
+            if block.imputed is None
+            else np.where(block.imputed, np.nan, block.x)[:, k]
+        )
         worst = float(excess[k]), int(block.row[k]), float(fitted[k]), tuple(x)
         return cls(len(rows), float(excess[rows].sum()), worst)
 

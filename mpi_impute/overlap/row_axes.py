@@ -51,9 +51,9 @@ class Recorded:
 
     def values(self, block: Block) -> Floats:
         values: Floats = block.x[self.index]
-        if block.filled is None or not self.input.gaps:
+        if block.imputed is None or not self.input.n_missing:
             return values
-        return np.where(block.filled[self.index], np.nan, values)
+        return np.where(block.imputed[self.index], np.nan, values)
 
     def describe(self, span: Span) -> str:
         own = self.input

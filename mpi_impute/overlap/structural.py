@@ -29,7 +29,7 @@ class BareLevels:
 
     def holds(self, block: Block) -> Mask:
         holds: Mask = self.bare[block.x[self.axis.index].astype(np.intp)]
-        return holds if block.filled is None else holds & ~block.filled[self.axis.index]
+        return holds if block.imputed is None else holds & ~block.imputed[self.axis.index]
 
     def __str__(self) -> str:
         codes = np.flatnonzero(self.bare)
@@ -41,7 +41,7 @@ class BareLevels:
         category = self.category
         is_positive = 2 * self.bare.sum() >= len(self.bare) and category.pool is None
         codes = np.flatnonzero(self.bare != is_positive)
-        if category.gaps or None in category.codes or not 0 < len(codes) <= _MAX_QUOTED:
+        if category.n_missing or None in category.codes or not 0 < len(codes) <= _MAX_QUOTED:
             return None
         levels = ", ".join(quote_text(category.labels[code]) for code in codes)
         if len(codes) == 1:
@@ -67,7 +67,7 @@ class EmptyRegion:
         axis = span.axis
         if others or not isinstance(axis, Recorded):
             return None
-        is_recorded = isinstance(axis.input, Number) and not axis.input.gaps
+        is_recorded = isinstance(axis.input, Number) and not axis.input.n_missing
         return (axis.input.column, axis.outside(span)) if is_recorded else None
 
 

@@ -82,8 +82,8 @@ class Tendency:
         scores = np.empty(len(block))
         for logit, rows in zip(self.halves, _halves(block), strict=True):
             scores[~rows] = logit.slopes @ logit.terms(block.take(~rows))
-            if block.filled is not None:  # fills line up in ways that real values do not
-                scores[~rows & block.filled[logit.sources].any(axis=0)] = np.nan
+            if block.imputed is not None:  # fills line up in ways that real values do not
+                scores[~rows & block.imputed[logit.sources].any(axis=0)] = np.nan
         return scores.round(9)  # so that equal rows tie, however a product was summed
 
     def describe(self, span: Span) -> str:

@@ -142,7 +142,7 @@ def lonely_notices(strata: Strata, present: Ints, rule: str) -> list[Notice]:
 def _take_census(raw: RawRows, sampling: Sampling) -> tuple[_StratumCounts, Floats]:
     nothing, clusters = raw.read(sampling.columns, raw.mine[:0]), ClusterTotals(0)
     parts = [_StratumCounts.of(nothing, np.empty(0, np.int64), sampling)]
-    for chunk in raw.runs(sampling.columns, "counting strata and clusters"):
+    for chunk in raw.chunks(sampling.columns, "counting strata and clusters"):
         keys = sampling.stratum_keys(chunk, len(chunk.columns[sampling.columns[0]]))
         parts.append(_StratumCounts.of(chunk, keys, sampling))
         if sum(len(part.keys) for part in parts) > 2 * len(parts[0].keys):

@@ -28,7 +28,7 @@ class Block:
     weight: Floats
     cluster: Ints | None = None
     group: Ints | None = None
-    filled: Mask | None = None  # the cells of x that are not the user's data, if there can be any
+    imputed: Mask | None = None  # the cells of x that are not the user's data, if there can be any
 
     def __len__(self) -> int:
         return len(self.y)
@@ -61,7 +61,7 @@ class Block:
         return Block(*joined)  # type: ignore[arg-type]
 
     def _arrays(self) -> list[np.ndarray | None]:
-        return [self.row, self.x, self.y, self.weight, self.cluster, self.group, self.filled]
+        return [self.row, self.x, self.y, self.weight, self.cluster, self.group, self.imputed]
 
 
 def kept(blocks: Callable[[], Iterable[Block]]) -> Callable[[], Iterable[Block]]:

@@ -115,7 +115,7 @@ class RawChunk:
         place = self.dataset.where(self.start + at if self.rows is None else int(self.rows[at]))
         raise InputError(f"{place}: column {name!r} {cause}")
 
-    def gaps(self, name: str) -> Mask:
+    def is_missing(self, name: str) -> Mask:
         column = self.columns[name]
         return column.codes < 0 if isinstance(column, Labels) else np.isnan(column)
 
@@ -174,7 +174,7 @@ class RawChunk:
     def cluster_keys(self, name: str) -> Ints:
         """One 64-bit key per cluster. Text keeps its case here, as generated ids depend on it."""
         column = self.columns[name]
-        if (gaps := self.gaps(name)).any():
+        if (gaps := self.is_missing(name)).any():
             self.refuse(name, gaps, "has a gap, but every row needs a cluster")
         if isinstance(column, Labels):
             return np.asarray(column.per_level(hash_text), np.int64)[column.codes]

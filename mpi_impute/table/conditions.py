@@ -84,7 +84,7 @@ class IsMissing:
     column: str
 
     def truth(self, chunk: RawChunk) -> Floats:
-        return chunk.gaps(self.column).astype(np.float64)
+        return chunk.is_missing(self.column).astype(np.float64)
 
 
 @dataclass(frozen=True, slots=True)

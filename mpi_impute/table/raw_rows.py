@@ -36,7 +36,7 @@ class RawRows:
         size = self.chunk_rows
         return (self.mine[at : at + size] for at in range(0, len(self.mine), size))
 
-    def runs(self, names: Sequence[str], label: str) -> Iterator[RawChunk]:
+    def chunks(self, names: Sequence[str], label: str) -> Iterator[RawChunk]:
         """One pass over the columns, shown as `label`."""
         with progress.task(label, len(self.mine)) as advance:
             for rows in self.ranges():

@@ -13,7 +13,7 @@ from mpi_impute.table.blocks import Block, Rows
 from mpi_impute.table.raw_rows import RawRows
 
 
-def deal_rows(
+def assign_rows(
     dataset: Dataset, options: Options, comm: Communicator
 ) -> tuple[Shards, range, list[Notice]]:
     """The shards, and this rank's rows."""

@@ -23,7 +23,7 @@ class Subpopulation(RawRows):
         self.dataset, self.comm, self.chunk_rows = whole.dataset, whole.comm, whole.chunk_rows
         self._bits: list[np.ndarray] = []  # for each run of the whole, a bit for each row
         counts, unknown, met = [0], 0, np.zeros(len(where.levels))
-        for chunk in whole.runs(where.columns, "choosing the rows"):
+        for chunk in whole.chunks(where.columns, "choosing the rows"):
             truth = where.condition.truth(chunk)
             self._bits.append(np.packbits(truth == TRUE))
             counts.append(int(np.count_nonzero(truth == TRUE)))

@@ -56,7 +56,7 @@ def test_stray_gaps_are_marked_and_get_their_conditional_mean():
     block = table.read_all()
     assert names(table) == ["a", "b", "b (missing)"]
     np.testing.assert_allclose(block.x[1, gap], 2 * a[gap], atol=0.25)
-    np.testing.assert_array_equal(block.filled, [0 * gap, gap, 0 * gap])
+    np.testing.assert_array_equal(block.imputed, [0 * gap, gap, 0 * gap])
     fixed = table_of(columns, y, basis="linear").read_all()
     np.testing.assert_allclose(fixed.x[1, gap], np.nanmean(columns["b"]), atol=1e-6)
 

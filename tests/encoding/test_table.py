@@ -55,10 +55,12 @@ def test_samples_are_nested_and_weigh_as_much_as_the_table():
     random = np.random.default_rng(0)
     x = random.random(600_000)
     samples = Samples(table_of({"x": x}, np.where(x < 0.2, x, np.nan)), 0, growing=True)
-    usual, fresh = (rows.collect(lambda b: b, "") for rows in (samples.usual, samples.fresh))
-    assert set(samples.pilot.row) < set(usual.row)
-    assert set(usual.row).isdisjoint(fresh.row)
-    for block in samples.pilot, usual, fresh:
+    training, held_out = (
+        rows.collect(lambda b: b, "") for rows in (samples.training, samples.held_out)
+    )
+    assert set(samples.pilot.row) < set(training.row)
+    assert set(training.row).isdisjoint(held_out.row)
+    for block in samples.pilot, training, held_out:
         assert block.weight.sum() == pytest.approx(len(x), rel=0.03)
         assert block.weight @ block.observed == pytest.approx(0.2 * len(x), rel=0.03)
 

@@ -86,7 +86,7 @@ class SampleFit:
 
     def solve(self, basis: Basis, sums: NormalEquations) -> None:
         self.basis, self.sums, self.inverse = basis, sums, CholeskySolver.of(sums.gram)
-        self._coefficients = self.inverse(sums.targets)
+        self._coefficients = self.inverse(sums.rhs)
 
     def extended(self, terms: Sequence[Term]) -> Basis:
         return Basis(self.dictionary.features, (*self.basis.terms, *terms))
@@ -121,7 +121,7 @@ class SampleFit:
 
     @property
     def estimate(self) -> float:
-        return float(self.sums.targets[1] @ self._coefficients[0] / self.sums.total_weight)
+        return float(self.sums.rhs[1] @ self._coefficients[0] / self.sums.total_weight)
 
     @property
     def std_error(self) -> float:

@@ -35,7 +35,7 @@ class Shortlist:
         self.sums, self.cross, self.noise = sums, cross, noise
         self.projection = inverse(cross.products.T)
         self.norms = cross.squares - np.vecdot(self.projection, cross.products.T)
-        self.moments = cross.targets - sums.targets @ self.projection.T
+        self.moments = cross.targets - sums.rhs @ self.projection.T
         self.is_new = self.norms > _NEW_ENOUGH * cross.squares
 
     def finalists(self) -> Ints:
@@ -81,7 +81,7 @@ class Shortlist:
         chosen = finalists[choice.terms]
         products, targets = self.cross.products[:, chosen], self.cross.targets[:, chosen]
         own = spread.gram[np.ix_(choice.terms, choice.terms)] + self.projection[chosen] @ products
-        blocks = [[self.sums.gram, products], [products.T, own], [self.sums.targets, targets]]
+        blocks = [[self.sums.gram, products], [products.T, own], [self.sums.rhs, targets]]
         return NormalEquations(np.block(blocks))
 
 
@@ -90,7 +90,7 @@ def backward_elimination(sums: NormalEquations, noise: Floats, n_fixed: int) -> 
     inverse, kept = CholeskySolver.of(sums.gram), np.arange(len(sums.gram)) < n_fixed
     free = inverse.kept[inverse.kept >= n_fixed]
     covariance = inverse(np.eye(len(kept))[free])[:, free]
-    coefficients = inverse(sums.targets)[:, free]
+    coefficients = inverse(sums.rhs)[:, free]
     kept[free] = True
     while True:
         spread = np.where(kept[free], np.diag(covariance), 1.0)
