@@ -6,7 +6,6 @@ from mpi_impute.diagnostics.checks import Checks, target_level_notices
 from mpi_impute.diagnostics.suspect_codes import spike_notices
 from mpi_impute.encoding.samples import Samples
 from mpi_impute.encoding.table import Table
-from mpi_impute.errors import InputError, Notice
 from mpi_impute.estimators.fit import Fit
 from mpi_impute.inference.estimand import Estimand, PartialResult, score_rows
 from mpi_impute.inference.grouping import Grouping
@@ -18,10 +17,9 @@ from mpi_impute.inference.quantiles import Quantiles
 from mpi_impute.inference.regression import Regression
 from mpi_impute.inference.regressors import Regressors
 from mpi_impute.inference.scores import Scorer, scorer_for
-from mpi_impute.overlap.check import Overlap, check_group_overlap, check_overlap
+from mpi_impute.overlap.check import check_group_overlap, check_overlap
 from mpi_impute.plan import FitPlan
 from mpi_impute.survey.design import Design
-from mpi_impute.target import about_target
 
 
 def analyse(
@@ -29,7 +27,7 @@ def analyse(
 ) -> PartialResult:
     """Collective. `is_level` says that the response is the 0/1 column of a level."""
     options, pilot, design = plan.options, samples.pilot, plan.design(table)
-    checks = Checks(table, fit, design, _overlap(plan, table, samples))
+    checks = Checks(table, fit, design, check_overlap(table, pilot))
     notices = [*table.notices, *table.comm.on_root(spike_notices, table, pilot.y), *fit.notices]
     if plan.target is not None:
         notices += target_level_notices(table)
@@ -49,20 +47,7 @@ def analyse(
         found += PartialResult({}, check_group_overlap(table, table.groups, pilot))
     for estimand, own in zip(estimands, tallied, strict=True):
         found += estimand.result(own, overall)
-    if plan.target is None:
-        return found
-    return PartialResult(
-        found.entries, [Notice(n.code, about_target(n.message)) for n in found.notices]
-    )
-
-
-def _overlap(plan: FitPlan, table: Table, samples: Samples) -> Overlap:
-    try:
-        return check_overlap(table, samples.pilot)
-    except InputError as refusal:
-        if plan.target is not None:
-            refusal.args = (about_target(str(refusal)),)
-        raise
+    return found
 
 
 def _further(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from inspect import signature
 from pathlib import Path
@@ -14,11 +14,10 @@ from numpy.typing import ArrayLike
 
 from mpi_impute import pipeline
 from mpi_impute.arguments import Arrays
-from mpi_impute.errors import EstimationError, InputError
 from mpi_impute.io.dataset import open_arrays, open_files
-from mpi_impute.keywords import with_keywords
 from mpi_impute.outputs import PathLike
 from mpi_impute.parallel.communicator import Communicator
+from mpi_impute.phrases import naming_keywords
 from mpi_impute.request import COLUMN_KEYWORDS, Request, are_names, check_names, listed
 from mpi_impute.results.result import Result
 
@@ -111,7 +110,7 @@ def estimate(
             for name in (responses := columns.pop("y")):
                 dataset.add_missing(name, request.response_codes)
             own = [name for name in dataset.kinds if name not in dataset.extras.values()]
-            call = pipeline.Call(request.options, request.outputs, ranks, started, _for_python)
+            call = pipeline.Call(request.options, request.outputs, ranks, started)
             return pipeline.run(call, dataset, other, request.spec(responses, own, columns))
 
 
@@ -181,7 +180,7 @@ def estimate_files(
     keywords, inputs = _keywords(locals()), [os.fspath(path) for path in listed(paths)]
     command = _spelled("estimate_files", f"{inputs!r}, response={response!r}", keywords)
     with _joined(comm) as ranks:
-        return estimate_on(ranks, inputs, response, keywords, command, _for_python)
+        return estimate_on(ranks, inputs, response, keywords, command)
 
 
 PARAMETERS = signature(estimate_files).parameters
@@ -194,7 +193,6 @@ def estimate_on(
     response: str | Sequence[str],
     keywords: Mapping[str, Any],
     command: str,
-    wording: Callable[[str], str] = str,
 ) -> Result:
     """`estimate_files` for a caller that has a team already, and is inside `ranks.together()`."""
     started, request = time.perf_counter(), Request(keywords, command)
@@ -209,7 +207,7 @@ def estimate_on(
         ) as dataset,
         request.open_target(dataset, ranks) as target,
     ):
-        call = pipeline.Call(options, request.outputs, ranks, started, wording)
+        call = pipeline.Call(options, request.outputs, ranks, started)
         return pipeline.run(call, dataset, target, request.spec(responses, [*dataset.kinds], {}))
 
 
@@ -217,19 +215,12 @@ def _keywords(arguments: Mapping[str, Any]) -> dict[str, Any]:
     return {name: arguments[name] for name in KEYWORDS}
 
 
-def _for_python(message: str) -> str:
-    return with_keywords(message, PARAMETERS)
-
-
 @contextmanager
 def _joined(comm: Any) -> Iterator[Communicator]:
     ranks = Communicator(comm)
     try:
-        with ranks.together():
+        with naming_keywords(), ranks.together():
             yield ranks
-    except (InputError, EstimationError) as error:
-        error.args = (_for_python(str(error)),)
-        raise
     finally:
         ranks.close()
 

@@ -8,6 +8,7 @@ from fnmatch import fnmatchcase
 from mpi_impute.errors import InputError
 from mpi_impute.io.dataset import Dataset
 from mpi_impute.io.readers import names
+from mpi_impute.phrases import flag
 
 ONE_COLUMN = "observed", "weights", "cluster", "strata", "fpc", "ratio_to"
 MANY_COLUMNS = "by", "regress", "replicate_weights"
@@ -46,24 +47,26 @@ class ColumnSpec:
         return spec
 
     def _check(self, table: str) -> None:
-        for flag, columns in (
+        for keyword, columns in (
             ("strata", [self.strata]),
             ("fpc", [self.fpc]),
-            ("ratio-to", [self.ratio_to]),
+            ("ratio_to", [self.ratio_to]),
             ("by", self.by),
             ("regress", self.regress),
-            ("replicate-weights", self.replicate_weights),
+            ("replicate_weights", self.replicate_weights),
         ):
             for name in (name for name in self.responses if name in columns):
-                raise InputError(f"{table}: column {name!r} is both the response and --{flag}")
+                raise InputError(
+                    f"{table}: column {name!r} is both the response and {flag(keyword)}"
+                )
         if self.weights in self.replicate_weights:
             raise InputError(
-                f"{table}: column {self.weights!r} is both --weights and one of "
-                "--replicate-weights; a glob such as 'w[0-9]*' leaves it out"
+                f"{table}: column {self.weights!r} is both {flag('weights')} and one of "
+                f"{flag('replicate_weights')}; a glob such as 'w[0-9]*' leaves it out"
             )
         if len(self.replicate_weights) == 1:
             raise InputError(
-                f"{table}: --replicate-weights needs two columns or more, but found only "
+                f"{table}: {flag('replicate_weights')} needs two columns or more, but found only "
                 f"{self.replicate_weights[0]!r}"
             )
 
@@ -74,5 +77,7 @@ def _matching(glob: str, dataset: Dataset) -> list[str]:
     found = [name for name in dataset.kinds if fnmatchcase(name, glob)]
     found = found or [name for name in dataset.kinds if fnmatchcase(name.lower(), glob.lower())]
     if not found:
-        raise InputError(f"{dataset.name}: no column matches {glob!r} of --replicate-weights")
+        raise InputError(
+            f"{dataset.name}: no column matches {glob!r} of {flag('replicate_weights')}"
+        )
     return found

@@ -8,6 +8,7 @@ from math import isfinite
 from numbers import Integral, Real
 
 from mpi_impute.errors import InputError
+from mpi_impute.phrases import flag
 
 METHODS = "sdi", "kdi", "sieve", "kernel"
 BASES = "adaptive", "polynomial", "linear"
@@ -65,18 +66,20 @@ class Options:
     def checked(self, asked_for: Collection[str] = ()) -> Options:
         """These options with the basis settled. `asked_for` has the keywords that give columns."""
         _one_of("method", self.method, METHODS)
-        for flag in "paper", "dedicated_root", "total":
-            if (value := getattr(self, flag)) not in (True, False):
-                raise InputError(f"{flag} must be True or False, not {value!r}")
+        for keyword in "paper", "dedicated_root", "total":
+            if (value := getattr(self, keyword)) not in (True, False):
+                raise InputError(f"{keyword} must be True or False, not {value!r}")
         if self.c not in (None, "auto") and not _between(self.c, 0, float("inf")):
-            raise InputError(f"--c must be a positive number or 'auto', not {self.c!r}")
-        for flag, least in ("shards", 1), ("threads", 1), ("seed", 0):
-            value = getattr(self, flag)
-            if (value is not None or flag == "seed") and not _whole(value, least):
-                raise InputError(f"--{flag} must be a whole number from {least}, not {value!r}")
-        for flag, share in [("level", self.level), *(("quantiles", q) for q in self.quantiles)]:
+            raise InputError(f"{flag('c')} must be a positive number or 'auto', not {self.c!r}")
+        for keyword, least in ("shards", 1), ("threads", 1), ("seed", 0):
+            value = getattr(self, keyword)
+            if (value is not None or keyword == "seed") and not _whole(value, least):
+                raise InputError(
+                    f"{flag(keyword)} must be a whole number from {least}, not {value!r}"
+                )
+        for keyword, share in [("level", self.level), *(("quantiles", q) for q in self.quantiles)]:
             if not _between(share, 0, 1):
-                raise InputError(f"--{flag} must lie between 0 and 1, not {share!r}")
+                raise InputError(f"{flag(keyword)} must lie between 0 and 1, not {share!r}")
         self._check_design(asked_for)
         settled = replace(self, basis=self._settled_basis(), seed=int(self.seed))
         return replace(settled, bounds=settled._checked_bounds())
@@ -87,25 +90,29 @@ class Options:
         given |= set() if self.differences is False else {"differences"}
         for name, choices in ("lonely", LONELY_RULES), ("replicate_type", REPLICATE_TYPES):
             if name in given:
-                _one_of(name.replace("_", "-"), getattr(self, name), choices)
+                _one_of(name, getattr(self, name), choices)
         for name in (name for name in _FOR_SIEVES.split() if name in given):
             if self.method not in SIEVE_METHODS or self.paper:
-                culprit = "--paper" if self.paper else f"--method {self.method}"
+                culprit = flag("paper", True) if self.paper else flag("method", self.method)
                 raise InputError(
-                    f"{culprit} cannot honour {_flag(name)}; use --method sdi, without --paper"
+                    f"{culprit} cannot honour {flag(name)}; use {flag('method', 'sdi')}, without "
+                    f"{flag('paper', True)}"
                 )
             if self.c == "auto" and name in ("weights", "fpc", "target"):
                 raise InputError(
-                    f"--c auto cannot honour {_flag(name)}; give --c a value, or leave it out"
+                    f"{flag('c', 'auto')} cannot honour {flag(name)}; give {flag('c')} a value, "
+                    "or leave it out"
                 )
         for name, other in (pair for pair in _NEEDS if pair[0] in given and pair[1] not in given):
-            raise InputError(f"{_flag(name)} needs {_flag(other)} too")
+            raise InputError(f"{flag(name)} needs {flag(other)} too")
         for name, other, why in (clash for clash in _CLASHES if given >= set(clash[:2])):
-            raise InputError(f"{_flag(name)} cannot go with {_flag(other)}, since {why}")
+            raise InputError(f"{flag(name)} cannot go with {flag(other)}, since {why}")
         if (self.replicate_type == "fay") != (self.fay is not None):
-            raise InputError("--replicate-type fay and --fay RHO go together")
+            raise InputError(
+                f"{flag('replicate_type', 'fay')} and {flag('fay', typed='RHO')} go together"
+            )
         if self.fay is not None and self.fay != 0 and not _between(self.fay, 0, 1):
-            raise InputError(f"--fay must be at least 0 and under 1, not {self.fay!r}")
+            raise InputError(f"{flag('fay')} must be at least 0 and under 1, not {self.fay!r}")
 
     def _checked_bounds(self) -> tuple[float, float] | None:
         if self.bounds is None:
@@ -116,10 +123,12 @@ class Options:
             or not all(isinstance(end, Real) for end in ends)
             or not ends[0] < ends[1]
         ):
-            raise InputError(f"--bounds must be two numbers, the lower first, not {self.bounds!r}")
+            raise InputError(
+                f"{flag('bounds')} must be two numbers, the lower first, not {self.bounds!r}"
+            )
         if not self.is_adaptive:
-            culprit = "--paper" if self.paper else f"--basis {self.basis}"
-            raise InputError(f"{culprit} cannot honour --bounds; use the adaptive basis")
+            culprit = flag("paper", True) if self.paper else flag("basis", self.basis)
+            raise InputError(f"{culprit} cannot honour {flag('bounds')}; use the adaptive basis")
         return float(ends[0]), float(ends[1])
 
     def _settled_basis(self) -> str | None:
@@ -127,23 +136,23 @@ class Options:
             _one_of("basis", self.basis, BASES)
         if self.method not in SIEVE_METHODS:
             if self.basis is not None:
-                raise InputError(f"--basis is for --method sdi and sieve, not {self.method}")
+                raise InputError(
+                    f"{flag('basis')} is for {flag('method', 'sdi')} and sieve, not {self.method}"
+                )
             return None
         if not self.paper and self.c is None:
             return self.basis or "adaptive"
         if self.basis not in (None, "polynomial"):
-            flag = "--paper" if self.paper else "--c"
-            raise InputError(f"{flag} goes with the polynomial basis, not --basis {self.basis}")
+            keyword = flag("paper", True) if self.paper else flag("c")
+            raise InputError(
+                f"{keyword} goes with the polynomial basis, not {flag('basis', self.basis)}"
+            )
         return "polynomial"
 
 
-def _flag(keyword: str) -> str:
-    return f"--{keyword.replace('_', '-')}"
-
-
-def _one_of(flag: str, value: object, choices: tuple[str, ...]) -> None:
+def _one_of(keyword: str, value: object, choices: tuple[str, ...]) -> None:
     if value not in choices:
-        raise InputError(f"--{flag} must be one of {', '.join(choices)}, not {value!r}")
+        raise InputError(f"{flag(keyword)} must be one of {', '.join(choices)}, not {value!r}")
 
 
 def _between(value: object, low: float, high: float) -> bool:

@@ -17,6 +17,7 @@ from mpi_impute.io.dataset import Dataset
 from mpi_impute.io.writers import atomic_path, check_output, check_table_format
 from mpi_impute.options import SIEVE_METHODS, Options
 from mpi_impute.parallel.communicator import Communicator
+from mpi_impute.phrases import flag
 from mpi_impute.results.completing import Draws
 from mpi_impute.results.result import Result
 
@@ -64,12 +65,16 @@ class Outputs:
             if (value := getattr(self, name)) not in (True, False):
                 raise InputError(f"{name} must be True or False, not {value!r}")
         for name in (name for name in (*_EXTRAS, "save_model") if getattr(self, name)):
-            flag = f"--{name.replace('_', '-')}"
+            given = flag(name, None if name in ("draws", "save_model") else True)
             if name in _EXTRAS and self.imputed is None:
-                raise InputError(f"{flag} adds to the file of --imputed; give --imputed OUT too")
+                raise InputError(
+                    f"{given} adds to the file of {flag('imputed')}; give "
+                    f"{flag('imputed', typed='OUT')} too"
+                )
             if name != "keep_columns" and options.method not in SIEVE_METHODS:
                 raise InputError(
-                    f"--method {options.method} cannot honour {flag}; use --method sdi or sieve"
+                    f"{flag('method', options.method)} cannot honour {given}; use "
+                    f"{flag('method', 'sdi')} or sieve"
                 )
         return self
 

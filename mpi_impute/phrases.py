@@ -1,6 +1,39 @@
 """Pieces of wording that many messages share."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+# Whether messages are for a caller in Python, who passes keywords and not flags.
+speaks_python: ContextVar[bool] = ContextVar("speaks_python", default=False)
+
+
+def flag(keyword: str, value: object = None, *, typed: str = "") -> str:
+    """An option as the caller would write it. Every message that names an option uses this.
+
+    A `value` of True marks a switch. `typed` is a value that is already quoted or formatted, and
+    is written alike in a shell and in Python.
+
+    >>> flag("ratio_to"), flag("paper", True), flag("method", "sdi"), flag("by", typed="COL")
+    ('--ratio-to', '--paper', '--method sdi', '--by COL')
+    >>> with naming_keywords():
+    ...     flag("ratio_to"), flag("paper", True), flag("method", "sdi"), flag("shards", 3)
+    ('ratio_to=', 'paper=True', "method='sdi'", 'shards=3')
+    """
+    if speaks_python.get():
+        return f"{keyword}={typed if value is None else repr(value)}"
+    shown = typed if value is None or value is True else value
+    return f"--{keyword.replace('_', '-')} {shown}".rstrip()
+
+
+@contextmanager
+def naming_keywords() -> Iterator[None]:
+    """Have the messages that are made inside the block name keywords in place of flags."""
+    token = speaks_python.set(True)
+    try:
+        yield
+    finally:
+        speaks_python.reset(token)
 
 
 def abridged(items: Iterable[str], limit: int, separator: str = ", ") -> str:

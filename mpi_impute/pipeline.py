@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -15,7 +14,7 @@ from mpi_impute.basis.wording import describe_terms
 from mpi_impute.column_spec import ColumnSpec
 from mpi_impute.encoding.samples import Samples
 from mpi_impute.encoding.table import Table, check_size
-from mpi_impute.errors import InputError, Notice
+from mpi_impute.errors import InputError
 from mpi_impute.estimators.fit import EXCHANGE, Fit
 from mpi_impute.imputation.fitted import Fitted
 from mpi_impute.inference.estimand import PartialResult
@@ -36,7 +35,6 @@ class Call:
     outputs: Outputs
     comm: Communicator
     started: float  # the `time.perf_counter()` from before the input was opened
-    wording: Callable[[str], str]  # from a message with flags to one that suits the caller
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,7 +66,7 @@ def run(call: Call, dataset: Dataset, target: Dataset | None, spec: ColumnSpec) 
             **shared,
             **answer.found.entries,
             response=name,
-            warnings=_worded(call, [*plan.notices, *answer.found.notices, *completed.notices]),
+            warnings=[*plan.notices, *answer.found.notices, *completed.notices],
             draws=completed.summaries.get(name),
             _model=completed.model_of(name),
         )
@@ -114,10 +112,6 @@ def _check_agreement(options: Options, spec: ColumnSpec, comm: Communicator) -> 
                 f"every rank must pass the same {name}, but rank 0 has {value!r} and rank "
                 f"{comm.rank} has {mine[name]!r}"
             )
-
-
-def _worded(call: Call, notices: list[Notice]) -> list[Notice]:
-    return [Notice(notice.code, call.wording(notice.message)) for notice in notices]
 
 
 def _description(table: Table, fit: Fit, options: Options) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from mpi_impute.inference.shares import indicator, response_levels
 from mpi_impute.io.dataset import Dataset
 from mpi_impute.options import Options
 from mpi_impute.parallel.communicator import Communicator
+from mpi_impute.phrases import flag
 from mpi_impute.survey.design import Design
 from mpi_impute.survey.linearised import LinearisedDesign
 from mpi_impute.survey.replicates import ReplicateDesign, variance_factor
@@ -130,14 +131,14 @@ class FitPlan:
         return dataset, roles
 
     def _refuse_for_levels(self, response: str) -> None:
-        for flag, is_given in (
+        for keyword, is_given in (
             ("quantiles", self.options.quantiles),
             ("bounds", self.options.bounds),
-            ("ratio-to", self.spec.ratio_to),
+            ("ratio_to", self.spec.ratio_to),
             ("regress", self.spec.regress),
         ):
             if is_given:
                 raise InputError(
-                    f"{self._dataset.name}: column {response!r} holds levels, and --{flag} needs "
-                    "a response of numbers"
+                    f"{self._dataset.name}: column {response!r} holds levels, and {flag(keyword)} "
+                    "needs a response of numbers"
                 )

@@ -20,6 +20,7 @@ from mpi_impute.outputs import KEYWORDS, Outputs
 from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.parallel.launch import under_launcher
 from mpi_impute.parallel.threads import default_threads, using_threads
+from mpi_impute.phrases import flag
 
 COLUMN_KEYWORDS = *ONE_COLUMN, *MANY_COLUMNS, "where", "target", "target_weights"
 _FORMATS = "encoding", "delimiter", "decimal", "dates"
@@ -35,7 +36,7 @@ class Request:
         for name in ("imputed", "save_model") if "target" in self.keywords else ():
             if name in self.keywords:
                 raise InputError(
-                    f"--target cannot honour --{name.replace('_', '-')}; to fill in the target, "
+                    f"{flag('target')} cannot honour {flag(name)}; to fill in the target, "
                     "save the model in a run without it, and predict from that"
                 )
         missing = self.keywords.get("missing", ())

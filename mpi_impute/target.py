@@ -17,6 +17,7 @@ from mpi_impute.errors import InputError, Notice
 from mpi_impute.io.columns import Kind
 from mpi_impute.io.dataset import Dataset
 from mpi_impute.io.readers import names
+from mpi_impute.phrases import flag
 from mpi_impute.results.records import Target
 from mpi_impute.survey.design import Design
 from mpi_impute.survey.linearised import LinearisedDesign
@@ -36,7 +37,8 @@ class TargetRows:
     def __init__(self, sample: RawRows, target: Dataset, mine: range, spec: ColumnSpec) -> None:
         if sample.comm.size > 1 and (sample.dataset.pinned or target.pinned):
             raise InputError(
-                "--target needs files that every rank can read, and not rows that each rank holds"
+                f"{flag('target')} needs files that every rank can read, and not rows that each "
+                "rank holds"
             )
         self._sample, self._spec, self._dataset = sample, spec, target
         own = Stacked(sample.dataset, target).split(mine)[1]
@@ -74,7 +76,8 @@ class TargetRows:
         dataset = Stacked(Derived(sample, upper), Derived(self._dataset, lower))
         dataset.tolerate([name for name in roles.covariates if name not in roles.named])
         roles = replace(roles, notices=(*roles.notices, *self._left_out(sample, roles)))
-        return dataset, replace(roles, weights=self._weight, cluster=cluster and self._cluster)
+        key = cluster and self._cluster
+        return dataset, replace(roles, weights=self._weight, cluster=key, has_target=True)
 
     def design(self, sample: Design) -> Design:
         """The target's own error is that of its weights alone."""
@@ -99,13 +102,6 @@ class TargetRows:
             return []
         message = f"Columns that {self._dataset.name} lacks were left out: {names.listed(columns)}."
         return [Notice("dropped_column", message)]
-
-
-def about_target(message: str) -> str:
-    """With a target, the rows whose responses are missing are the target's."""
-    return message.replace("the missing rows", "the target's rows").replace(
-        "their missing rows", "their rows in the target"
-    )
 
 
 def _own_clusters(_: RawChunk, rows: range) -> Ints:

@@ -7,9 +7,8 @@ import pytest
 
 import mpi_impute
 from analyst_support import columns_of, estimates, survey_frame
-from mpi_impute.api import KEYWORDS, PARAMETERS
+from mpi_impute.api import KEYWORDS
 from mpi_impute.cli.main import build_parser
-from mpi_impute.keywords import with_keywords
 
 FRAME = survey_frame(400)
 
@@ -22,26 +21,6 @@ def test_both_calls_have_a_keyword_for_each_flag():
         for call in (mpi_impute.estimate, mpi_impute.estimate_files)
     ]
     assert defaults[0] == defaults[1]
-
-
-@pytest.mark.parametrize(
-    ("flags", "keywords"),
-    [
-        ("use --method sdi, without --paper.", "use method='sdi', without paper=True."),
-        ("name it in --covariates to use it", "name it in covariates= to use it"),
-        ("give --missing y=n/a.", "give missing='y=n/a'."),
-        ("give --missing 'y=no idea'; or", "give missing='y=no idea'; or"),
-        ("give --where \"a == 'b'\"", "give where=\"a == 'b'\""),
-        ("--shards 3 or --ratio-to", "shards=3 or ratio_to="),
-        ("the paper's --c and rank 0's --seed", "the paper's c= and rank 0's seed="),
-        (
-            "column 'a --by b' of x--by.csv, srun --mpi",
-            "column 'a --by b' of x--by.csv, srun --mpi",
-        ),
-    ],
-)
-def test_flags_become_keywords(flags, keywords):
-    assert with_keywords(flags, PARAMETERS) == keywords
 
 
 def test_errors_and_warnings_name_keywords():

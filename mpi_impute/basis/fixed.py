@@ -14,6 +14,7 @@ from mpi_impute.basis.basis import MAX_TERMS, Basis
 from mpi_impute.basis.features import Features, Lookup
 from mpi_impute.encoding.inputs import Category, Input
 from mpi_impute.errors import InputError
+from mpi_impute.phrases import flag
 
 _RUN_ROWS = 4_000  # so that what is made on the way stays in the cache
 
@@ -40,7 +41,7 @@ class Variables:
         if size >= MAX_TERMS:
             raise InputError(
                 f"a basis of {size + 1:,} terms is more than the limit of {MAX_TERMS:,}; "
-                "lower --c, or use the adaptive basis"
+                f"lower {flag('c')}, or use the adaptive basis"
             )
         by_degree = (combinations_with_replacement(self.atoms, degree) for degree in count())
         terms = islice(chain.from_iterable(by_degree), size + 1 if self.atoms else 1)
@@ -95,7 +96,7 @@ def clipped(inputs: Sequence[Input], bound: float) -> Variables:
             raise InputError(
                 f"column {covariate.name!r} runs from {covariate.low:g} to {covariate.high:g}, so "
                 f"the paper's clipping to ±{bound:.2f} leaves it constant; standardise the "
-                "column first, or drop --paper"
+                f"column first, or drop {flag('paper', True)}"
             )
         centre[j], scale[j] = (low + high) / 2, (high - low) / 2
         atoms.append(ramp(j, -1, 1))

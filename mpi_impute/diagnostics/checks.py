@@ -22,6 +22,7 @@ from mpi_impute.inference.scores import FittedRows
 from mpi_impute.overlap.check import Overlap
 from mpi_impute.overlap.outliers import OutlyingPredictions
 from mpi_impute.parallel.communicator import Additive
+from mpi_impute.phrases import flag
 from mpi_impute.results.records import Balance, Diagnostics
 from mpi_impute.survey.design import Design, Totals
 from mpi_impute.survey.two_samples import TwoSampleDesign
@@ -151,7 +152,7 @@ def target_level_notices(table: Table) -> Iterator[Notice]:
                 f"Column {name!r} has levels in the target that no response of the sample has: "
                 f"{named}{more}. They hold {target[bare].sum() / target.sum():.1%} of the target, "
                 "and were imputed from the other levels. Merge them with levels that the sample "
-                "has, or leave them out with --where.",
+                f"has, or leave them out with {flag('where')}.",
             )
 
 

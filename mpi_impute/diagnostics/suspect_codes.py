@@ -10,6 +10,7 @@ from mpi_impute.arrays import Floats
 from mpi_impute.encoding.inputs import Number
 from mpi_impute.encoding.table import Table
 from mpi_impute.errors import Notice
+from mpi_impute.phrases import flag
 
 _NINES = [10.0**digits - last for digits in range(1, 11) for last in (1, 2, 3)]
 _REPEATED = [66, 77, 88, *(int(digit * n) for digit in "12345678" for n in range(3, 11))]
@@ -32,7 +33,8 @@ def spike_notices(table: Table, pilot_y: Floats) -> list[Notice]:
         Notice(
             "suspect_code",
             f"Column {table.roles.response!r} has a spike at {code}, which looks like a code for "
-            f"missing but was taken at face value; if it is one, give --missing {code}.",
+            "missing but was taken at face value; if it is one, give "
+            f"{flag('missing', typed=code)}.",
         )
         for code in map(_spelled, suspect_codes(np.append(seen, unseen))[:_MAX_NOTICES])
     ]
@@ -55,12 +57,12 @@ def _total_row(table: Table) -> list[Notice]:
 
 def _unused_flag(table: Table) -> list[Notice]:
     flags = [c.column for c in table.inputs if isinstance(c, Number) and (c.low, c.high) == (0, 1)]
-    flag = next(filter(_FLAG_NAME.search, flags), None)
-    if flag is None or table.n_observed < table.n_rows:
+    name = next(filter(_FLAG_NAME.search, flags), None)
+    if name is None or table.n_observed < table.n_rows:
         return []
     message = (
         f"No value of {table.roles.response!r} is missing, so nothing was imputed; if column "
-        f"{flag!r} is 1 just where it was observed, name that in --observed."
+        f"{name!r} is 1 just where it was observed, name that in {flag('observed')}."
     )
     return [Notice("unused_flag", message)]
 

@@ -19,7 +19,9 @@ from mpi_impute.encoding.inputs import Category, Input, MissingIndicator, Number
 from mpi_impute.encoding.normal_imputer import fit_normal_imputer
 from mpi_impute.encoding.screening import Covariate
 from mpi_impute.errors import Notice
+from mpi_impute.phrases import flag
 from mpi_impute.table.chunks import RawChunk
+from mpi_impute.table.roles import Roles
 
 _MIN_MARKED = 5  # observed rows, for an indicator
 _PLENTY = 10_000
@@ -103,14 +105,14 @@ def gaps_notice(covariates: Sequence[Covariate], is_modelled: bool) -> list[Noti
 
 
 def together_notice(
-    response: str,
+    roles: Roles,
     filled: Sequence[str],
     telling: Sequence[str],
     idle: Sequence[str],
     one_sided: Sequence[str],
 ) -> list[Notice]:
     findings = [
-        words.format(names=_listed([*map(repr, names)]), y=repr(response))
+        words.format(names=_listed([*map(repr, names)]), y=repr(roles.response))
         for names, words in [
             (filled, "Often missing along with {y}, and filled from the other columns: {names}."),
             (telling, "Often missing along with {y}, which differs where they are: {names}."),
@@ -120,9 +122,10 @@ def together_notice(
         if names
     ]
     assumed = (
-        "This assumes that the missing rows are like the observed rows that agree with them in the "
-        "other columns, which the data cannot show and the interval does not allow for. If the "
-        "response does not apply to rows with such gaps, leave them out with --where."
+        f"This assumes that {roles.missing_rows} are like the observed rows that agree with them "
+        "in the other columns, which the data cannot show and the interval does not allow for. "
+        "If the response does not apply to rows with such gaps, leave them out with "
+        f"{flag('where')}."
     )
     return [Notice("missing_together", " ".join([*findings, assumed]))] if findings else []
 

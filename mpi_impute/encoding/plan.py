@@ -18,6 +18,7 @@ from mpi_impute.encoding.profile import Profile
 from mpi_impute.encoding.screening import Covariate, Screening
 from mpi_impute.errors import Notice
 from mpi_impute.io.readers.names import listed
+from mpi_impute.phrases import flag
 from mpi_impute.table.chunks import RawChunk
 from mpi_impute.table.raw_rows import RawRows, sample_raw_rows
 from mpi_impute.table.roles import Roles
@@ -82,7 +83,7 @@ class EncodingPlan:
         idle += [name for name in names if name in weak and name not in telling]
         self._leave_out(idle)
         filled = [name for name in names if name not in (*idle, *telling)]
-        self.notices += gaps.together_notice(self._roles.response, filled, telling, idle, one_sided)
+        self.notices += gaps.together_notice(self._roles, filled, telling, idle, one_sided)
         return filled
 
     def _narrow(self, n_observed: int, unmarked: set[str]) -> set[str]:
@@ -96,7 +97,7 @@ class EncodingPlan:
             message = (
                 f"With only {n_observed:,} observed responses, {len(given_up):,} columns were left "
                 f"out as the least related: {listed(given_up)}. The interval does not allow for "
-                "that choice; make your own with --covariates."
+                f"that choice; make your own with {flag('covariates')}."
             )
             self.notices += [Notice("too_many_columns", message)] if given_up else []
         return unmarked | {c.name for c in self._covariates if c.input.n_missing}

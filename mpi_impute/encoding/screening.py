@@ -26,16 +26,17 @@ from mpi_impute.encoding.profile import (
 )
 from mpi_impute.errors import InputError, Notice
 from mpi_impute.io.columns import Kind
+from mpi_impute.phrases import flag
 from mpi_impute.table.chunks import LARGEST, RawChunk, level_key
 from mpi_impute.table.raw_rows import RawRows, first_rows
 from mpi_impute.table.roles import Roles, left_out
 
 _EMPTY, _CONSTANT = "it is empty", "it is constant"
-_TO_USE = "(name it in --covariates to use it)"
+_TO_USE = "(name it in {covariates} to use it)"
 _IDENTIFIER = f"it looks like an identifier {_TO_USE}"
 _ORDER = (
     "it looks like an identifier, but which responses are missing depends on it (if it stands for "
-    "a time or a place, name it in --covariates)"
+    "a time or a place, name it in {covariates})"
 )
 _NAMES = f"its values seldom repeat, as with names, identifiers and free text {_TO_USE}"
 
@@ -92,7 +93,8 @@ class Screening:
         if not summary.present:
             return _EMPTY
         if not is_named and numbers_rows(name, summary, self.raw, self.is_adaptive):
-            return _ORDER if follows_missingness(name, self.raw, self.roles) else _IDENTIFIER
+            reason = _ORDER if follows_missingness(name, self.raw, self.roles) else _IDENTIFIER
+            return reason.format(covariates=flag("covariates"))
         if summary.low == summary.high and summary.present == n_rows:
             return _CONSTANT
         if not is_named and 0 < (span := summary.high - summary.low) < 1 / LARGEST:
@@ -113,13 +115,13 @@ class Screening:
                 f"{MAX_LEVELS:,}; group them, or leave the column out"
             )
         else:
-            return _NAMES
+            return _NAMES.format(covariates=flag("covariates"))
         if len(category.labels) == 1 and name != roles.by:
             return _EMPTY if None in category.codes else _CONSTANT
         if name not in roles.declared:
             self.notices += categories.numbers_as_text(category)
         if not is_named and holds_names(category):
-            return _NAMES
+            return _NAMES.format(covariates=flag("covariates"))
         self.notices += categories.merged_levels(category, summary)
         if self.is_adaptive and not is_named:
             category = categories.with_rare_pooled(category)
@@ -192,6 +194,6 @@ def numbers_as_text(category: Category) -> list[Notice]:
     message = (
         f"Column {category.column!r} is text such as {category.labels[0]!r}, so it was not taken "
         "as a number. If it is a quantity, save it as bare numbers; if not, name it in "
-        "--categorical."
+        f"{flag('categorical')}."
     )
     return [Notice("numbers_as_text", message)]

@@ -15,6 +15,7 @@ from mpi_impute.io.dataset import Dataset
 from mpi_impute.options import Options
 from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.parallel.shards import Shards, default_shards
+from mpi_impute.phrases import flag
 from mpi_impute.table.blocks import Block, Rows, kept
 from mpi_impute.table.chunks import LARGEST, RawChunk
 from mpi_impute.table.raw_rows import RawRows
@@ -120,9 +121,14 @@ class Table:
 
 def _shards_of(chosen: Subpopulation, options: Options) -> Shards:
     if options.shards is None and options.paper and options.uses_shards:
-        raise InputError("with --where, --paper cannot take one shard a file; give --shards")
+        raise InputError(
+            f"with {flag('where')}, {flag('paper', True)} cannot take one shard a file; give "
+            f"{flag('shards')}"
+        )
     if (count := int(options.shards or default_shards(chosen.n_rows))) > chosen.n_rows:
-        raise InputError(f"--shards {count} is more than the {chosen.n_rows:,} rows of --where")
+        raise InputError(
+            f"{flag('shards', count)} is more than the {chosen.n_rows:,} rows of {flag('where')}"
+        )
     return Shards(chosen.n_rows, count)
 
 

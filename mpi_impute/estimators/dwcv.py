@@ -18,6 +18,7 @@ from mpi_impute.estimators import paper
 from mpi_impute.estimators.fit import EXCHANGE
 from mpi_impute.estimators.smoothers import Smoother, standardise_points
 from mpi_impute.parallel.communicator import Communicator
+from mpi_impute.phrases import flag
 from mpi_impute.table.blocks import Block
 from mpi_impute.table.hashing import uniform
 
@@ -143,8 +144,8 @@ def _mean_errors(
     """The weighted squared errors of `count` candidates, averaged over the shards by one Reduce."""
     if len(variables) > _MAX_VARIABLES:
         raise InputError(
-            f"--c auto matches second moments, so it takes at most {_MAX_VARIABLES} covariates "
-            f"and dummies, not {len(variables):,}; give --c a value"
+            f"{flag('c', 'auto')} matches second moments, so it takes at most {_MAX_VARIABLES} "
+            f"covariates and dummies, not {len(variables):,}; give {flag('c')} a value"
         )
 
     def weighted(shard: Block) -> Floats:
@@ -157,7 +158,9 @@ def _mean_errors(
     with table.comm.phase(EXCHANGE):
         totals = table.comm.allreduce(mine)
     if not totals[-1]:
-        raise InputError("no shard has enough observed rows for --c auto; use fewer --shards")
+        raise InputError(
+            f"no shard has enough observed rows for {flag('c', 'auto')}; use fewer {flag('shards')}"
+        )
     return totals[:-1] / totals[-1]
 
 

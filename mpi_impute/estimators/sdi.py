@@ -24,6 +24,7 @@ from mpi_impute.estimators import paper
 from mpi_impute.estimators.fit import EXCHANGE, Fit
 from mpi_impute.estimators.solvers import Multiply, Solution, conjugate_gradients, damped_newton
 from mpi_impute.parallel.communicator import Communicator
+from mpi_impute.phrases import flag
 from mpi_impute.table.blocks import Block, Rows
 
 # Standard errors: the bound on what further rounds could move the estimate, for the next step to
@@ -78,7 +79,9 @@ def sdi(table: Table, sieve: Sieve) -> Fit:
             "basis_size": len(sieve.basis),
             "iterations": sieve.rounds + bool(negligible) + solution.rounds,
         },
-        notices=_convergence(solution, "--method sieve solves the same problem directly"),
+        notices=_convergence(
+            solution, f"{flag('method', 'sieve')} solves the same problem directly"
+        ),
         is_weighted_mean=True,
         kept=comm.bcast(inverse.kept if inverse else None),
     )
@@ -149,7 +152,7 @@ def paper_sdi(table: Table, sieve: Sieve) -> Fit:
     return replace(
         _fit(table, sieve, solution.coefficients, mean),
         tuning={"basis_size": len(sieve.basis), "alpha": alpha, "iterations": rounds},
-        notices=_convergence(solution, "drop --paper to iterate until it converges"),
+        notices=_convergence(solution, f"drop {flag('paper', True)} to iterate until it converges"),
         is_weighted_mean=True,
     )
 

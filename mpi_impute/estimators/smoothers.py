@@ -19,6 +19,7 @@ from mpi_impute.estimators import paper
 from mpi_impute.estimators.kernel_sums import EPANECHNIKOV, kernel_sums
 from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.parallel.order_statistics import quartiles
+from mpi_impute.phrases import flag
 from mpi_impute.table.blocks import Block
 
 # A window holding this much kernel weight (1 a donor at most) counts as much as the broadcast fit.
@@ -82,8 +83,9 @@ class PaperSmoother:
         observed = block.observed
         if is_shard and not observed.any():
             raise InputError(
-                f"rows {block.row[0] + 1:,} to {block.row[-1] + 1:,} make a shard with no observed "
-                "response, which the paper's KDI cannot impute; drop --paper, or shuffle the rows"
+                f"rows {block.row[0] + 1:,} to {block.row[-1] + 1:,} make a shard with no "
+                "observed response, which the paper's KDI cannot impute; drop "
+                f"{flag('paper', True)}, or shuffle the rows"
             )
         points = standardise_points(self.variables.values(block.x), comm, bandwidth)
         guesses, empty = self._regress(points, block.y, observed, ~observed, comm)

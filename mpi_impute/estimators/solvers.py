@@ -10,6 +10,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 from mpi_impute.arrays import Floats
 from mpi_impute.errors import EstimationError
+from mpi_impute.phrases import flag
 
 # The estimate's error is the product of those of β and γ, so this leaves it about 1e-12.
 _TOLERANCE = 1e-6
@@ -116,8 +117,8 @@ def damped_newton(
     if not (sizes[-1] <= np.maximum(sizes[0], floor)).all():
         raise EstimationError(
             "the paper's SDI iteration diverged, because the first shard does not look like the "
-            "rest (it is too small, or the rows are sorted); drop --paper, or shuffle the rows "
-            "and use fewer --shards"
+            f"rest (it is too small, or the rows are sorted); drop {flag('paper', True)}, or "
+            f"shuffle the rows and use fewer {flag('shards')}"
         )
     residual = float(sizes[-1][0] / max(np.linalg.norm(targets[0]), np.finfo(float).tiny))
     return Solution(coefficients, rounds, residual, residual <= 1e-3)

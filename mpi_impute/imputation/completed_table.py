@@ -25,6 +25,7 @@ from mpi_impute.io.dataset import Dataset
 from mpi_impute.io.readers.names import unused
 from mpi_impute.io.writers.tables import write_in_turn
 from mpi_impute.parallel.threads import ordered_map
+from mpi_impute.phrases import flag
 from mpi_impute.results.completing import Draws
 from mpi_impute.table.blocks import Block
 from mpi_impute.table.chunks import RawChunk
@@ -160,7 +161,9 @@ class CompletedTable:
         if not pairs:
             return []
         listed = ", ".join(f"{wanted!r} as {given!r}" for wanted, given in pairs)
-        message = f"The input has columns of the same names, so --imputed wrote its own {listed}."
+        message = (
+            f"The input has columns of the same names, so {flag('imputed')} wrote its own {listed}."
+        )
         return [Notice("renamed_column", message)]
 
 

@@ -14,6 +14,7 @@ from mpi_impute.imputation.joint import JointDrawer
 from mpi_impute.imputation.prediction import ResponseModel
 from mpi_impute.io.columns import Column, Labels
 from mpi_impute.io.readers.values import is_number
+from mpi_impute.phrases import flag
 from mpi_impute.table.chunks import RawChunk, level_key
 
 MAX_DRAWS = 1_000
@@ -23,7 +24,7 @@ def check_draws(draws: object, least: int) -> None:
     is_whole = isinstance(draws, Integral) and not isinstance(draws, bool)
     if not (is_whole and least <= int(draws) <= MAX_DRAWS):  # type: ignore[call-overload]
         raise InputError(
-            f"--draws must be a whole number from {least} to {MAX_DRAWS:,}, not {draws!r}"
+            f"{flag('draws')} must be a whole number from {least} to {MAX_DRAWS:,}, not {draws!r}"
         )
 
 

@@ -12,6 +12,7 @@ from mpi_impute.encoding.side_columns import chunks_of, find_levels
 from mpi_impute.encoding.table import Table
 from mpi_impute.errors import InputError
 from mpi_impute.io.readers.names import listed
+from mpi_impute.phrases import flag
 from mpi_impute.table.chunks import RawChunk, level_key
 
 MAX_GROUPS = 10_000
@@ -56,8 +57,8 @@ class Grouping:
         keys = [plain(own) for own in self.labels]
         if plain(label) not in keys:
             raise InputError(
-                f"{table}: column {self.name!r} has no level {label!r} for --differences to "
-                f"compare with; it has {listed(self.labels)}"
+                f"{table}: column {self.name!r} has no level {label!r} for {flag('differences')} "
+                f"to compare with; it has {listed(self.labels)}"
             )
         return keys.index(plain(label))
 

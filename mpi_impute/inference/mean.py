@@ -12,6 +12,7 @@ from mpi_impute.inference.estimand import EstimandTotals, OverallMean, PartialRe
 from mpi_impute.inference.intervals import SampleSize
 from mpi_impute.inference.measures import Measures, ResponseSums, means
 from mpi_impute.inference.scores import FittedRows
+from mpi_impute.phrases import flag
 from mpi_impute.survey.design import Scores, ScoreShape
 
 
@@ -89,5 +90,5 @@ class Mean:
             column, fault = roles.cluster, "has a single cluster"
             if column is None:
                 column, fault = roles.weights, "is 0 in all rows but one"
-            among = "" if roles.where is None else " among those of --where"
+            among = "" if roles.where is None else f" among those of {flag('where')}"
             raise InputError(f"{table.name}: column {column!r} {fault}{among}")

@@ -12,6 +12,7 @@ from mpi_impute.arrays import Floats, Ints, Mask
 from mpi_impute.inference.intervals import Intervals, wald
 from mpi_impute.inference.scores import FittedRows
 from mpi_impute.parallel.communicator import Additive
+from mpi_impute.phrases import flag
 from mpi_impute.results.records import Estimate
 from mpi_impute.survey.design import Scores, Totals
 from mpi_impute.table.chunks import RawChunk
@@ -106,12 +107,13 @@ def means(totals: Floats) -> Floats:
     return totals[_SCORE:] / totals[_WEIGHT]
 
 
-def recorded(chunk: RawChunk, name: str, flag: str, needed: Floats) -> Floats:
+def recorded(chunk: RawChunk, name: str, keyword: str, needed: Floats) -> Floats:
     """The column's numbers, which may have gaps only where `needed` is 0."""
     values = np.where(needed > 0, chunk.numbers(name), 0.0)
     if (gaps := np.isnan(values)).any():
-        remedy = f'to leave such rows out, give --where "not `{name}` is missing"'
-        chunk.refuse(name, gaps, f"has a gap, which {flag} cannot take; {remedy}")
+        condition = f'"not `{name}` is missing"'
+        remedy = f"to leave such rows out, give {flag('where', typed=condition)}"
+        chunk.refuse(name, gaps, f"has a gap, which {flag(keyword)} cannot take; {remedy}")
     chunk.check_finite(name, values)
     return values
 
@@ -134,7 +136,7 @@ class Measures:
         return 2 + len(self.columns)
 
     def scores(self, rows: FittedRows, centred: Floats, domain: Ints | None = None) -> Scores:
-        others = [recorded(rows.columns, name, "--ratio-to", rows.members) for name in self.columns]
+        others = [recorded(rows.columns, name, "ratio_to", rows.members) for name in self.columns]
         return Scores(np.array([rows.members, centred, *others]), domain)
 
     def finder(

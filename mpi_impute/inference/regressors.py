@@ -14,6 +14,7 @@ from mpi_impute.encoding.table import Table
 from mpi_impute.errors import InputError
 from mpi_impute.inference.measures import recorded
 from mpi_impute.io.columns import Kind
+from mpi_impute.phrases import flag
 from mpi_impute.table.chunks import RawChunk
 
 _MAX_TERMS = 100
@@ -49,8 +50,8 @@ class Regressors:
                 self.names += [f"{part.column} = {label}" for label in part.labels[1:]]
         if len(self) > _MAX_TERMS:
             raise InputError(
-                f"{table.name}: the columns of --regress make {len(self):,} terms, more than the "
-                f"limit of {_MAX_TERMS}"
+                f"{table.name}: the columns of {flag('regress')} make {len(self):,} terms, more "
+                f"than the limit of {_MAX_TERMS}"
             )
 
     def __len__(self) -> int:
@@ -79,14 +80,14 @@ class Regressors:
 def singular(table: Table, term: str, cause: str) -> InputError:
     return InputError(
         f"{table.name}: the regression is singular: {term!r} {cause}; leave its column out of "
-        "--regress"
+        f"{flag('regress')}"
     )
 
 
 def _scaled(table: Table, name: str) -> _Scaled:
     low, high = np.inf, -np.inf
     for chunk in chunks_of(table, [name]):
-        values = recorded(chunk, name, "--regress", np.ones(1))
+        values = recorded(chunk, name, "regress", np.ones(1))
         low, high = values.min(initial=low), values.max(initial=high)
     low, high = table.comm.allreduce_by(
         (low, high), lambda a, b: (min(a[0], b[0]), max(a[1], b[1]))

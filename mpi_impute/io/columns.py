@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from mpi_impute.arrays import Floats, Ints
 from mpi_impute.errors import InputError
+from mpi_impute.phrases import flag
 
 _MARKS = {".": ".", ",": ",", "point": ".", "comma": ","}
 
@@ -82,9 +83,9 @@ class ReadOptions:
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, *_MARKS):
-            raise InputError(f"--decimal takes point or comma, not {self.decimal!r}")
+            raise InputError(f"{flag('decimal')} takes point or comma, not {self.decimal!r}")
         if self.dates not in (None, "dmy", "mdy"):
-            raise InputError(f"--dates takes dmy or mdy, not {self.dates!r}")
+            raise InputError(f"{flag('dates')} takes dmy or mdy, not {self.dates!r}")
 
     @property
     def decimal_mark(self) -> str | None:

@@ -24,6 +24,7 @@ from mpi_impute.io.readers.sources import OpenSources
 from mpi_impute.io.readers.string_columns import with_figures
 from mpi_impute.io.tidying import Tidier
 from mpi_impute.parallel.communicator import Communicator
+from mpi_impute.phrases import flag
 
 _NOTICES_OF_A_KIND = 3
 _PLAIN = Notation()
@@ -65,7 +66,7 @@ class Dataset:
             raise InputError(f"{name} has no rows of data")
         for option in "encoding", "delimiter", "decimal", "dates":
             if getattr(options, option) and not any(part.takes(option) for part in parts):
-                raise InputError(f"--{option} applies only to CSV files, and {name} is not one")
+                raise InputError(f"{flag(option)} applies only to CSV files, and {name} is not one")
         self.missing_codes: dict[str, tuple[str, ...]] = {}
         for typed, codes in options.missing.items():
             self.add_missing(typed, codes)

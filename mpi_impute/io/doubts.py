@@ -9,6 +9,7 @@ from mpi_impute.io.columns import Kind
 from mpi_impute.io.readers.values import missing_flag
 from mpi_impute.io.tidying import Doubt
 from mpi_impute.parallel.communicator import Communicator
+from mpi_impute.phrases import flag
 
 ReadProblems = dict[tuple[str, str], Doubt]  # by column and sort
 
@@ -54,7 +55,7 @@ def _notice(name: str, sort: str, kind: Kind, doubt: Doubt, place: str) -> Notic
         message = (
             f"Column {name!r} holds {'dates' if kind is Kind.DATE else 'numbers'}, so {found} "
             f"{'was read as a gap' if doubt.count == 1 else 'were read as gaps'}. If the column's "
-            "values are levels, name it in --categorical."
+            f"values are levels, name it in {flag('categorical')}."
         )
         return Notice("stray_words", message)
 

@@ -18,6 +18,7 @@ from mpi_impute.errors import InputError, Notice
 from mpi_impute.io.readers import keys
 from mpi_impute.io.readers.formats import SUFFIXES, Format, suffix_of
 from mpi_impute.io.readers.names import listed, natural_key
+from mpi_impute.phrases import flag
 
 RANK = "{rank}"
 # Lies in a folder only while its old partitions are being exchanged for new ones.
@@ -151,7 +152,9 @@ def _not_found(text: str) -> str:
 
 def _folder(folder: Path, notices: list[Notice]) -> list[Path]:
     if (folder / UNFINISHED).exists():
-        raise InputError(f"{folder} was left half written; write it again, with --overwrite")
+        raise InputError(
+            f"{folder} was left half written; write it again, with {flag('overwrite', True)}"
+        )
     # A Delta table's files may lie in any subfolder. Its log has the last word, in `_current`.
     in_table = _log_keeper(_absolute(folder), {}) is not None
     if in_table and (found := _globbed(Path(glob.escape(str(folder)), "**", "*.parquet"))):

@@ -17,6 +17,7 @@ from mpi_impute.io.readers.parts import Part
 from mpi_impute.io.readers.sources import OpenSources
 from mpi_impute.io.readers.string_columns import with_figures
 from mpi_impute.parallel.communicator import Communicator
+from mpi_impute.phrases import flag
 
 SPLIT_BYTES = 4 << 20  # a smaller file is left to one rank
 
@@ -67,7 +68,9 @@ def describe_own(
         )
     own = paths.for_rank(texts, comm.rank)
     if comm.rank not in readers and (unread := paths.first_existing(own)) is not None:
-        raise InputError(f"{unread} would be left out: with --dedicated-root rank 0 reads no data")
+        raise InputError(
+            f"{unread} would be left out: with {flag('dedicated_root', True)} rank 0 reads no data"
+        )
     files, sizes, notices = _sized(own) if comm.rank in readers else ([], [], [])
     identities = comm.allgather([paths.identity(file) for file in files])
     paths.refuse_repeats(chain.from_iterable(identities))

@@ -12,6 +12,7 @@ import numpy as np
 from mpi_impute.arrays import Floats, Ints, Mask
 from mpi_impute.io.columns import Column, Kind, Labels, Notation
 from mpi_impute.io.readers import names, values
+from mpi_impute.phrases import flag
 
 if TYPE_CHECKING:
     from mpi_impute.io.readers.figures.notation import Decoded
@@ -106,7 +107,10 @@ class Tidier:
         if isinstance(run, Labels) and self.kind in (Kind.TEXT, Kind.ROW_NAMES):
             labels = self.vocabulary.encode(run)
             if notation.is_encoding_guessed and not self.is_tolerant:
-                advice = "it is not UTF-8 or Windows-1252: give --encoding, such as cp1251 or gbk"
+                advice = (
+                    f"it is not UTF-8 or Windows-1252: give {flag('encoding')}, such as cp1251 or "
+                    "gbk"
+                )
                 misread = np.append(labels.per_level(_is_other_script), False).astype(bool)
                 if (row := _first(misread, labels.codes)) is not None:
                     raise _bad(labels, row, advice)

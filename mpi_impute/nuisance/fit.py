@@ -25,6 +25,7 @@ from mpi_impute.nuisance.search.forward import Trend, search
 from mpi_impute.nuisance.search.main_effects import build_dictionary
 from mpi_impute.nuisance.search.sample_fit import SampleFit
 from mpi_impute.nuisance.search.workers import HELD_OUT, LEARNING, WorkerPool
+from mpi_impute.phrases import flag
 from mpi_impute.table.blocks import Rows
 from mpi_impute.table.dependence import copy_keys, distinct
 
@@ -124,7 +125,7 @@ def _on_copies(fit: SampleFit, table: Table, seed: int) -> Chosen | None:
     message = (
         f"Many rows are exact copies of others: of {len(keys):,} that were looked at, "
         f"{alone.n_rows:,} are distinct. The standard error counts every copy as a case of its "
-        "own; if they are not, remove them or give --cluster."
+        f"own; if they are not, remove them or give {flag('cluster')}."
     )
     notices = [Notice("repeated_rows", message)] if fit.pilot.cluster is None else []
     return Chosen(Sieve(fit.basis, fit.offset, residual_bias=bias), notices)

@@ -38,6 +38,7 @@ from mpi_impute.options import Options
 from mpi_impute.overlap.bounds import settled_bounds, squeezed_imputations
 from mpi_impute.overlap.guarded_model import GuardedModel
 from mpi_impute.overlap.guards import guarded
+from mpi_impute.phrases import flag
 from mpi_impute.table.blocks import Block
 
 _SIEVE_METHODS = {
@@ -118,8 +119,9 @@ def _fit_kernel(table: Table, samples: Samples, options: Options, offset: float)
         fitted = replace(fitted, residual_bias=sieve.residual_bias, leverage=sieve.leverage)
     if options.paper and (share := fitted.empty_window_share or 0.0) > _EMPTY_SHARE:
         message = (
-            f"{share:.1%} of the missing rows have no observed row in their window, and the "
-            "paper imputes them as 0; drop --paper, raise --c, or use fewer --shards."
+            f"{share:.1%} of the missing rows have no observed row in their window, and the paper "
+            f"imputes them as 0; drop {flag('paper', True)}, raise {flag('c')}, or use fewer "
+            f"{flag('shards')}."
         )
         notices.append(Notice("empty_windows", message))
     return squeezed_imputations(table, _annotated(fitted, notices, c, choice), bounds)
@@ -142,7 +144,7 @@ def _clipping(table: Table, bound: float) -> list[Notice]:
         Notice(
             "clipped",
             f"The paper clips covariates to ±{bound:.2f}, which flattens {share:.0%} of column "
-            f"{covariate.name!r}; standardise it first, or drop --paper.",
+            f"{covariate.name!r}; standardise it first, or drop {flag('paper', True)}.",
         )
         for covariate, share in zip(table.inputs, shares, strict=True)
         if isinstance(covariate, Number) and share > _CLIPPED_SHARE

@@ -14,6 +14,7 @@ from mpi_impute.encoding.table import Table
 from mpi_impute.errors import InputError
 from mpi_impute.estimators.fit import Fit
 from mpi_impute.overlap.guarded_model import GuardedModel, MeanPreservingClip
+from mpi_impute.phrases import flag
 from mpi_impute.table.blocks import Block
 
 Bounds = tuple[float, float]
@@ -30,8 +31,8 @@ def settled_bounds(table: Table, given: Bounds | None) -> Bounds:
     if response.low < low or response.high > high:
         raise InputError(
             f"{table.name}: column {table.roles.response!r} runs from {response.low:.15g} to "
-            f"{response.high:.15g}, outside --bounds {low:.15g} {high:.15g}; widen them, or give "
-            "--missing if a value is a code"
+            f"{response.high:.15g}, outside {flag('bounds', typed=f'{low:.15g} {high:.15g}')}; "
+            f"widen them, or give {flag('missing')} if a value is a code"
         )
     return float(low), float(high)
 

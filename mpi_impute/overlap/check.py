@@ -18,6 +18,7 @@ from mpi_impute.errors import Notice
 from mpi_impute.overlap.empty_regions import Finder, surprise
 from mpi_impute.overlap.row_axes import Recorded
 from mpi_impute.overlap.structural import BareLevels, EmptyRegion, Void, largest_skip
+from mpi_impute.phrases import flag
 from mpi_impute.table.blocks import Block
 
 _WARN_SHARE = 0.01
@@ -62,11 +63,12 @@ def check_overlap(table: Table, pilot: Block) -> Overlap:
         by_place[str(void)] = by_place.get(str(void), 0.0) + part
     largest = sorted(by_place.items(), key=lambda item: -item[1])[:_MAX_NAMED]
     places = "; ".join(f"where {place} ({part:.1%})" for place, part in largest if part)
-    flag = skip.flag if skip and 2 * skip.share > share else "--where"
+    where = skip.flag if skip and 2 * skip.share > share else flag("where")
     message = (
-        f"{share:.1%} of the missing rows have next to no observed rows like them: {places}. "
-        "Their imputations are extrapolated, so the estimate rests on an assumption that the data "
-        f"cannot check. If the response does not apply to them, leave them out with {flag}."
+        f"{share:.1%} of {table.roles.missing_rows} have next to no observed rows like them: "
+        f"{places}. Their imputations are extrapolated, so the estimate rests on an assumption "
+        "that the data cannot check. If the response does not apply to them, leave them out with "
+        f"{where}."
     )
     return Overlap(share, [Notice("poor_overlap", message)])
 
@@ -84,8 +86,9 @@ def check_group_overlap(table: Table, groups: Category, pilot: Block) -> list[No
     if not places:
         return []
     more = f"; and {len(places) - _MAX_NAMED:,} more" if len(places) > _MAX_NAMED else ""
+    rows = "rows in the target" if table.roles.has_target else "missing rows"
     message = (
-        f"Some groups of {groups.name!r} have many of their missing rows where next to none of "
+        f"Some groups of {groups.name!r} have many of their {rows} where next to none of "
         f"their responses is observed: {'; '.join(places[:_MAX_NAMED])}{more}. Their means are "
         "extrapolated, and their intervals do not allow for that."
     )

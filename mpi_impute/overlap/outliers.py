@@ -12,6 +12,7 @@ from mpi_impute.encoding.inputs import Number
 from mpi_impute.encoding.table import Table
 from mpi_impute.errors import Notice
 from mpi_impute.overlap.guarded_model import GuardedModel, fence_around
+from mpi_impute.phrases import flag
 from mpi_impute.table.blocks import Block
 
 _MATTERS = 0.25  # standard errors
@@ -68,7 +69,7 @@ class OutlyingPredictions:
             f"Row {row + 1:,}, where {table.inputs[j].name!r} is {value}, is fitted as "
             f"{fitted:.6g}, far outside the observed responses ({table.response.low:.6g} to "
             f"{table.response.high:.6g}).{others} {effect}; if the value is a slip or a code, "
-            "correct it or give --missing."
+            f"correct it or give {flag('missing')}."
         )
         return [Notice("wild_imputation", message)]
 

@@ -13,6 +13,7 @@ from mpi_impute.encoding.table import Table
 from mpi_impute.errors import InputError
 from mpi_impute.overlap.empty_regions import Region
 from mpi_impute.overlap.row_axes import Recorded, describe_levels
+from mpi_impute.phrases import flag
 from mpi_impute.table.blocks import Block
 from mpi_impute.table.where import quote_name, quote_text
 
@@ -88,10 +89,10 @@ class StructuralMissingness:
         if self.share > (_REFUSED_IN_RANGE if self.is_range else _REFUSED_IN_LEVELS):
             raise InputError(
                 f"{table.name}: poor overlap: column {self.column!r} rules the response out. Where "
-                f"{self.place}, which is {self.share:.0%} of the missing rows, "
+                f"{self.place}, which is {self.share:.0%} of {table.roles.missing_rows}, "
                 f"{table.roles.response!r} is next to never observed, and the data say nothing of "
                 f"it. For its mean in the other rows, give {self.flag}. If the column only records "
-                f"who answered, give --exclude {_for_shell(self.column)}"
+                f"who answered, give {flag('exclude', typed=_for_shell(self.column))}"
             )
 
 
@@ -105,10 +106,10 @@ def largest_skip(table: Table, voids: list[Void], shares: Floats) -> StructuralM
     for column, found in by_column.items():
         own, parts, conditions = zip(*found, strict=True)
         is_range = any(isinstance(v, EmptyRegion) and v.spans[0].only is None for v in own)
-        flag = f"--where {_for_shell(' and '.join([*earlier, *conditions]))}"
+        where = flag("where", typed=_for_shell(" and ".join([*earlier, *conditions])))
         skips.append(
             StructuralMissingness(
-                column, " or ".join(map(str, own)), min(sum(parts), 1), is_range, flag
+                column, " or ".join(map(str, own)), min(sum(parts), 1), is_range, where
             )
         )
     return max(skips, key=lambda skip: round(skip.share, 9), default=None)

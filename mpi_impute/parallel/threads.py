@@ -18,6 +18,8 @@ from math import ceil
 from pathlib import Path
 from typing import Any, TypeVar
 
+from mpi_impute.phrases import speaks_python
+
 T = TypeVar("T")
 R = TypeVar("R")
 
@@ -77,7 +79,11 @@ def _serial_blas() -> AbstractContextManager[Any]:
 @contextmanager
 def using_threads(count: int) -> Iterator[None]:
     """Let `ordered_map` use `count` threads inside the block."""
-    with _serial_blas(), ThreadPoolExecutor(count) as executor:
+    # A new thread starts with no context, but the errors that it raises go to the same caller.
+    executor = ThreadPoolExecutor(
+        count, initializer=speaks_python.set, initargs=(speaks_python.get(),)
+    )
+    with _serial_blas(), executor:
         token = _pool.set((executor, count) if count > 1 else None)
         try:
             yield

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from mpi_impute.arrays import Floats, Ints, Mask
 from mpi_impute.errors import InputError, Notice
 from mpi_impute.io.columns import Labels
+from mpi_impute.phrases import flag
 from mpi_impute.survey.clusters import ClusterTotals, Subtotals
 from mpi_impute.table.chunks import RawChunk
 from mpi_impute.table.raw_rows import RawRows
@@ -134,8 +135,10 @@ def lonely_notices(strata: Strata, present: Ints, rule: str) -> list[Notice]:
         f"{', '.join(map(repr, labels[:_MAX_NAMED]))}{more}"
     )
     if rule == "fail" or (rule != "adjust" and len(labels) == len(present)):
-        raise InputError(f"column {finding}; merge them with others, or give --lonely adjust")
-    message = f"Column {finding}. {_LONELY_OUTCOMES[rule]} (--lonely {rule})."
+        raise InputError(
+            f"column {finding}; merge them with others, or give {flag('lonely', 'adjust')}"
+        )
+    message = f"Column {finding}. {_LONELY_OUTCOMES[rule]} ({flag('lonely', rule)})."
     return [Notice("lonely_cluster", message)]
 
 
@@ -181,10 +184,10 @@ def _check_counts(strata: Strata, highest: Floats, table: str) -> None:
         if population[k] < highest[k]:
             raise InputError(
                 f"{column} varies within {place}, from {population[k]:.12g} to {highest[k]:.12g}, "
-                "but --fpc takes one population count for each stratum"
+                f"but {flag('fpc')} takes one population count for each stratum"
             )
         units = f"{strata.units[k]:,.0f} {'rows' if sampling.cluster is None else 'clusters'}"
         raise InputError(
             f"{column} gives {place} a population of {population[k]:.12g}, which is less than the "
-            f"{units} sampled from it; --fpc takes a count, and not a sampling fraction"
+            f"{units} sampled from it; {flag('fpc')} takes a count, and not a sampling fraction"
         )

@@ -17,6 +17,7 @@ from mpi_impute.errors import InputError
 from mpi_impute.io.columns import Column, Kind, Labels
 from mpi_impute.io.dataset import Dataset
 from mpi_impute.io.readers.values import is_number, missing_flag, spell
+from mpi_impute.phrases import flag
 
 _MAX_SHARED = 2**16
 
@@ -160,7 +161,7 @@ class RawChunk:
         if (wrong := (marks != 0) & (marks != 1)).any():
             mark = marks[np.argmax(wrong)]
             found = "a gap" if np.isnan(mark) else f"{mark:g}"
-            self.refuse(observed, wrong, f"must be 0 or 1 for --observed, but has {found}")
+            self.refuse(observed, wrong, f"must be 0 or 1 for {flag('observed')}, but has {found}")
         return np.where(marks == 1, values, np.nan)
 
     def weights(self, name: str) -> Floats:

@@ -11,6 +11,7 @@ import numpy as np
 
 from mpi_impute.arrays import Floats
 from mpi_impute.io.columns import Labels
+from mpi_impute.phrases import flag
 from mpi_impute.table.chunks import RawChunk, level_key, level_number
 
 # Truths are numbers, so that `and` is their minimum, `or` their maximum and `not` 1 less them.
@@ -74,7 +75,9 @@ class Flag:
     def truth(self, chunk: RawChunk) -> Floats:
         values = chunk.numbers(self.column)
         if (wrong := (values != 0) & (values != 1) & ~np.isnan(values)).any():
-            cause = f"stands alone in --where, but has {values[np.argmax(wrong)]:g}, not 0 or 1"
+            cause = (
+                f"stands alone in {flag('where')}, but has {values[np.argmax(wrong)]:g}, not 0 or 1"
+            )
             chunk.refuse(self.column, wrong, f"{cause}; compare it with a value")
         return np.where(np.isnan(values), UNKNOWN, values)
 

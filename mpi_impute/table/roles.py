@@ -9,6 +9,7 @@ from mpi_impute.errors import InputError, Notice
 from mpi_impute.io.columns import Kind
 from mpi_impute.io.dataset import Dataset
 from mpi_impute.io.readers import names
+from mpi_impute.phrases import flag
 from mpi_impute.table.where import Where, parse_where
 
 MAX_COVARIATES = 2_000
@@ -30,6 +31,12 @@ class Roles:
     notices: tuple[Notice, ...]
     declared: frozenset[str]  # the categories that the user called so
     where: Where | None = None
+    has_target: bool = False  # whether the rows without a response are those of a target table
+
+    @property
+    def missing_rows(self) -> str:
+        """What messages call the rows whose responses are imputed."""
+        return "the target's rows" if self.has_target else "the missing rows"
 
     @property
     def special(self) -> list[str]:
@@ -63,14 +70,16 @@ def assign_roles(
     observed, weights, cluster, by = (
         None if name is None else dataset.resolve(name) for name in (observed, weights, cluster, by)
     )
-    for flag, name in (
+    for keyword, name in (
         ("observed", observed),
         ("weights", weights),
         ("cluster", cluster),
         ("by", by),
     ):
         if name == response:
-            raise InputError(f"{dataset.name}: column {name!r} is both the response and --{flag}")
+            raise InputError(
+                f"{dataset.name}: column {name!r} is both the response and {flag(keyword)}"
+            )
 
     notices = []
     offered = [name for name in dataset.kinds if name != response] if offered is None else offered
@@ -90,7 +99,7 @@ def assign_roles(
     else:
         chosen = list(dict.fromkeys(dataset.resolve(name) for name in covariates))
         chosen = [name for name in chosen if name not in excluded]
-        for name, part in (response, "the response"), (observed, "--observed"):
+        for name, part in (response, "the response"), (observed, flag("observed")):
             if name in chosen:
                 raise InputError(f"{dataset.name}: column {name!r} is both {part} and a covariate")
     named = set() if covariates is None else set(chosen)
@@ -102,12 +111,14 @@ def assign_roles(
     if len(chosen) > MAX_COVARIATES:
         raise InputError(
             f"{dataset.name}: {len(chosen):,} covariates are more than the limit of "
-            f"{MAX_COVARIATES:,}; choose some with --covariates"
+            f"{MAX_COVARIATES:,}; choose some with {flag('covariates')}"
         )
 
     coded = {dataset.resolve(name) for name in categorical}
     if stray := sorted(coded - set(chosen) - {cluster}):
-        raise InputError(f"{dataset.name}: --categorical names {stray[0]!r}, which is no covariate")
+        raise InputError(
+            f"{dataset.name}: {flag('categorical')} names {stray[0]!r}, which is no covariate"
+        )
     coded |= set() if by is None else {by}
     dataset.tolerate([name for name in chosen if name not in named | coded])
     categories = coded | {name for name in chosen if dataset.kinds[name] is Kind.TEXT}
@@ -127,8 +138,9 @@ def _condition(text: str, response: str, dataset: Dataset) -> Where:
     where = parse_where(text, dataset)
     if response in where.columns:
         raise InputError(
-            f"--where cannot use the response {response!r}, since it is unknown in the very rows "
-            "to be imputed; to have some of its values count as missing, give --missing"
+            f"{flag('where')} cannot use the response {response!r}, since it is unknown in the "
+            "very rows to be imputed; to have some of its values count as missing, give "
+            f"{flag('missing')}"
         )
     return where
 

@@ -9,6 +9,7 @@ from mpi_impute.io.dataset import Dataset
 from mpi_impute.options import Options
 from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.parallel.shards import Shards, default_shards, share_of
+from mpi_impute.phrases import flag
 from mpi_impute.table.blocks import Block, Rows
 from mpi_impute.table.raw_rows import RawRows
 
@@ -19,7 +20,10 @@ def assign_rows(
     """The shards, and this rank's rows."""
     shards, notices = _shards(dataset, options)
     if options.dedicated_root and comm.size == 1:
-        message = "There is one rank, which had to read the rows in spite of --dedicated-root."
+        message = (
+            "There is one rank, which had to read the rows in spite of "
+            f"{flag('dedicated_root', True)}."
+        )
         notices.append(Notice("unused_option", message))
     return shards, _own_rows(dataset, shards, options, comm), notices
 
@@ -29,18 +33,20 @@ def _shards(dataset: Dataset, options: Options) -> tuple[Shards, list[Notice]]:
     if options.shards is not None:
         if options.shards > n_rows:
             raise InputError(
-                f"{dataset.name}: --shards {options.shards} is more than its {n_rows:,} rows"
+                f"{dataset.name}: {flag('shards', options.shards)} is more than its {n_rows:,} rows"
             )
         if not options.uses_shards:
-            method = f"--method {options.method}" + " without --paper" * (options.method == "sdi")
-            message = f"{method} fits all rows together, so --shards changed nothing."
+            method = flag("method", options.method)
+            if options.method == "sdi":
+                method += f" without {flag('paper', True)}"
+            message = f"{method} fits all rows together, so {flag('shards')} changed nothing."
             notices.append(Notice("unused_option", message))
         return Shards(n_rows, int(options.shards)), notices
     if options.paper and options.method in ("kdi", "sdi"):
         if len(dataset.file_rows) < 2:
             raise InputError(
-                f"{dataset.name}: with --paper, {options.method} takes one shard a file; "
-                "for a single table, give their number with --shards"
+                f"{dataset.name}: with {flag('paper', True)}, {options.method} takes one shard a "
+                f"file; for a single table, give their number with {flag('shards')}"
             )
         return Shards.of_files(dataset.file_rows), notices
     return Shards(n_rows, default_shards(n_rows)), notices

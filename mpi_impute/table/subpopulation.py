@@ -9,6 +9,7 @@ import numpy as np
 
 from mpi_impute.arrays import Ints
 from mpi_impute.errors import InputError, Notice
+from mpi_impute.phrases import flag
 from mpi_impute.table.chunks import RawChunk
 from mpi_impute.table.conditions import TRUE, UNKNOWN
 from mpi_impute.table.raw_rows import RawRows
@@ -39,7 +40,9 @@ class Subpopulation(RawRows):
         self.notices = self._notices(int(n_unknown), met_anywhere)
         if not self.n_rows:
             more = "".join(f" {notice.message}" for notice in self.notices)
-            raise InputError(f"{self.dataset.name}: no row meets --where {where.text!r}.{more}")
+            raise InputError(
+                f"{self.dataset.name}: no row meets {flag('where', typed=repr(where.text))}.{more}"
+            )
 
     def read(self, names: Sequence[str], rows: range) -> RawChunk:
         return self.pick(names, np.arange(rows.start, rows.stop))
@@ -66,8 +69,8 @@ class Subpopulation(RawRows):
         ]
         if n_unknown:
             message = (
-                f"Rows with a gap that leaves --where undecided were left out ({n_unknown:,}); "
-                "to keep them, add 'or COLUMN is missing'."
+                f"Rows with a gap that leaves {flag('where')} undecided were left out "
+                f"({n_unknown:,}); to keep them, add 'or COLUMN is missing'."
             )
             notices.append(Notice("undecided_rows", message))
         return notices

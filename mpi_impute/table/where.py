@@ -17,6 +17,7 @@ from typing import NoReturn
 from mpi_impute.errors import InputError
 from mpi_impute.io.columns import Kind
 from mpi_impute.io.dataset import Dataset
+from mpi_impute.phrases import flag
 from mpi_impute.table.chunks import level_number
 from mpi_impute.table.conditions import (
     RELATIONS,
@@ -217,5 +218,5 @@ class _WhereParser:
         line = "".join(c if c.isprintable() else " " for c in self._text[start : at + _SHOWN])
         pointer = " " * (at - start) + "^"
         raise InputError(
-            f"--where, at character {at + 1}: {cause}\n  {line}\n  {pointer}"
+            f"{flag('where')}, at character {at + 1}: {cause}\n  {line}\n  {pointer}"
         ) from None

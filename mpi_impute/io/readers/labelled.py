@@ -22,6 +22,7 @@ from mpi_impute.io.readers.fields import Field, FieldTable
 from mpi_impute.io.readers.formats import Format, library
 from mpi_impute.io.readers.spool import Spool
 from mpi_impute.io.readers.values import missing_flag, spell, tidy_numbers
+from mpi_impute.phrases import flag
 
 BATCH_CELLS = 2_000_000  # each is a Python object for a moment, of about 32 bytes
 
@@ -93,7 +94,9 @@ class LabelledTable(FieldTable):
         read = getattr(self._pyreadstat, function or self._function)
         if self.codebook.encoding:
             if self._function == "read_por":
-                raise InputError(f"--encoding does not apply to {self._file.name}, a portable file")
+                raise InputError(
+                    f"{flag('encoding')} does not apply to {self._file.name}, a portable file"
+                )
             settings["encoding"] = self.codebook.encoding
         if not function:
             settings["disable_datetime_conversion"] = True
@@ -103,7 +106,7 @@ class LabelledTable(FieldTable):
         except Exception as error:  # the parser lets through whatever a bad file causes in it
             is_text = isinstance(error, UnicodeError) or re.search("encoding|charac", str(error))
             cause = (
-                "has text that cannot be decoded; give --encoding, such as cp1252"
+                f"has text that cannot be decoded; give {flag('encoding')}, such as cp1252"
                 if is_text
                 else f"is a truncated or damaged {self._format.value} file"
             )

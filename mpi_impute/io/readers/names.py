@@ -10,6 +10,7 @@ from collections.abc import Collection, Container, Iterable, Sequence
 
 from mpi_impute.errors import InputError
 from mpi_impute.io.columns import ReadOptions
+from mpi_impute.phrases import flag
 
 MAX_COLUMNS = 20_000
 ROW_NAMES = "row_names"
@@ -75,7 +76,7 @@ def not_found(name: str, names: Collection[str], table: str) -> InputError:
     if "," in name and all(fold(part) in folded for part in name.split(",")):
         hint = " (give several names one by one, without commas)"
     unsplit = len(names) == 1 and any(re.search(r"\W", only) for only in names)
-    advice = "; if that is several run together, give --delimiter" if unsplit else ""
+    advice = f"; if that is several run together, give {flag('delimiter')}" if unsplit else ""
     return InputError(
         f"{table} has no column {name!r}{hint}; its columns are {listed(names)}{advice}"
     )

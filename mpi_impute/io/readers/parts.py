@@ -13,6 +13,7 @@ from mpi_impute.io.columns import Kind, Notation, ReadOptions
 from mpi_impute.io.paths import InputFile
 from mpi_impute.io.readers import names
 from mpi_impute.io.readers.formats import Format
+from mpi_impute.phrases import flag
 
 _HOLDS = {Kind.NUMBER: "numbers", Kind.DATE: "dates", Kind.TEXT: "text"}
 
@@ -119,6 +120,7 @@ def _spelling(part: Part, known: dict[str, Any]) -> dict[str, str]:
 def _clash(name: str, places: dict[Kind, str]) -> str:
     found = " but ".join(f"{_HOLDS[kind]} in {place}" for kind, place in places.items())
     return (
-        f"column {name!r} holds {found}; give --missing '{name}=VALUE' for a word that stands "
-        f"for a missing value, or --categorical {name!r} if the column's values are levels"
+        f"column {name!r} holds {found}; give {flag('missing', typed=repr(name + '=VALUE'))} for "
+        f"a word that stands for a missing value, or {flag('categorical', typed=repr(name))} if "
+        "the column's values are levels"
     )

@@ -14,6 +14,7 @@ from mpi_impute.arrays import Floats, Ints, Mask
 from mpi_impute.errors import InputError
 from mpi_impute.io.columns import Column, Labels, concatenate, recode
 from mpi_impute.io.readers.names import fold, trim, trim_all
+from mpi_impute.phrases import flag
 
 # In any letter case. "None" is not among them: it is an ordinary answer to a question.
 MISSING_SPELLINGS = frozenset(
@@ -44,14 +45,15 @@ def stray_word(row: int, word: str, column: str, among: str = "numbers") -> BadV
         row,
         f"holds {among}, but has {word!r} here; correct or remove the row, or give "
         f"{missing_flag(column, word)} if it stands for a missing value, or "
-        f"--categorical {column!r} if the column's values are levels",
+        f"{flag('categorical', typed=repr(column))} if the column's values are levels",
     )
 
 
 def missing_flag(column: str, code: str) -> str:
     """The words to paste into a shell, or an escaped form where they would not print."""
     entry = f"{column}={code}"
-    return f"--missing {shlex.quote(entry) if entry.isprintable() else repr(entry)}"
+    quoted = shlex.quote(entry) if entry.isprintable() else repr(entry)
+    return flag("missing", entry) if quoted == entry else flag("missing", typed=quoted)
 
 
 def absent_spellings(codes: Iterable[str]) -> frozenset[str]:

@@ -10,6 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from mpi_impute.errors import InputError
+from mpi_impute.phrases import flag
 
 _PARTITION = re.compile(r"part-\d+\.h5")
 _unfinished: set[Path] = set()
@@ -34,7 +35,7 @@ def check_output(
         _refuse_inputs(path, replaced, inputs)
         if replaced and not overwrite:
             state = "already holds partitions" if folder else "already exists"
-            raise InputError(f"{path} {state}; give --overwrite, or another name")
+            raise InputError(f"{path} {state}; give {flag('overwrite', True)}, or another name")
         if any(not os.access(old, os.W_OK) for old in replaced):
             raise InputError(f"{path} cannot be written: it is read-only")
         _try_writing(path, folder)

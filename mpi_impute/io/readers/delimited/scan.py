@@ -27,6 +27,7 @@ from mpi_impute.io.readers.figures.notation import settle
 from mpi_impute.io.readers.figures.tally import are_present
 from mpi_impute.io.readers.spool import Spool
 from mpi_impute.io.readers.values import MISSING_SPELLINGS, absent_spellings
+from mpi_impute.phrases import flag
 from mpi_impute.progress import Advance
 
 _TOTALS = ("total", "totals", "grand total", "sum")
@@ -234,7 +235,8 @@ def _announce(scan: Scan, share: ScannedShare) -> None:
         )
     if scan.encoding_guessed:
         if scan.options.encoding:
-            raise InputError(f"{scan.name} is not UTF-8; give its encoding with --encoding")
+            raise InputError(f"{scan.name} is not UTF-8; give its encoding with {flag('encoding')}")
         scan.notice(
-            "encoding", "what is not UTF-8 is read as Windows-1252; --encoding names another."
+            "encoding",
+            f"what is not UTF-8 is read as Windows-1252; {flag('encoding')} names another.",
         )

@@ -18,6 +18,7 @@ from mpi_impute.io.readers.figures.tally import LEVELS_LOOKED_AT, Tally
 from mpi_impute.io.readers.spool import Spool
 from mpi_impute.io.readers.values import narrowed, without_sentinels
 from mpi_impute.parallel.threads import ordered_map
+from mpi_impute.phrases import flag
 from mpi_impute.progress import Advance
 
 
@@ -87,7 +88,9 @@ def scan_share(
     reported = first * chunks.chunk_bytes(parser.layout)
     for chunk, parsed in ordered_map(parse, texts()):
         if share.encoding_guessed and stream.is_encoding_given:
-            raise InputError(f"{stream.name} is not UTF-8; give its encoding with --encoding")
+            raise InputError(
+                f"{stream.name} is not UTF-8; give its encoding with {flag('encoding')}"
+            )
         for place, column in enumerate(parsed.columns):
             _count(share.tallies[place], column, parser, place)
         if chunk.n_rows:

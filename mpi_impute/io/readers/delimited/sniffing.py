@@ -21,6 +21,7 @@ from mpi_impute.io.readers.delimited.header import (
     is_figure,
 )
 from mpi_impute.io.readers.delimited.widths import find_gaps
+from mpi_impute.phrases import flag
 
 SAMPLE_BYTES = 2 << 20
 # Eurostat writes ":" for a gap, and letters after a value that is provisional, estimated and so on.
@@ -76,7 +77,7 @@ def sniff(
         raise InputError(
             f"{name} has no header: no line above the data names its {width} columns, as split at "
             f"{dialect.delimiter!r}; add a line of names that are not all numbers, or give "
-            "--delimiter"
+            f"{flag('delimiter')}"
         )
     end = place + 1 + count_subheadings(sample[place + 1 :], columns)
     rows = [record.cells for record in sample[end:] if len(record.cells) == width]
@@ -124,7 +125,9 @@ def _choose_dialect(
 def _spelled(delimiter: str) -> str:
     character = _DELIMITER_NAMES.get(delimiter.lower(), delimiter)
     if len(character) != 1 or not character.isascii() or character in '"\r\n\0':
-        raise InputError(f"--delimiter takes one character, tab or space, not {delimiter!r}")
+        raise InputError(
+            f"{flag('delimiter')} takes one character, tab or space, not {delimiter!r}"
+        )
     return character
 
 

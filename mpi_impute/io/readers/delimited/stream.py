@@ -15,6 +15,7 @@ from typing import Any, Self
 import pyarrow as pa
 
 from mpi_impute.errors import InputError
+from mpi_impute.phrases import flag
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -63,7 +64,7 @@ class Stream:
         except UnicodeError as error:
             raise InputError(
                 f"{self.name} is truncated, or is not in the encoding {self.encoding} "
-                f"({getattr(error, 'reason', error)}); give the right one with --encoding"
+                f"({getattr(error, 'reason', error)}); give the right one with {flag('encoding')}"
             ) from None
         except _DAMAGE as error:
             raise self._damaged(error) from None
@@ -134,10 +135,14 @@ def _encoding(head: bytes, given: str | None, name: str) -> str:
         try:
             "a".encode(given)
         except LookupError:
-            raise InputError(f"--encoding {given} is not known; try utf-8 or cp1252") from None
+            raise InputError(
+                f"{flag('encoding', given)} is not known; try utf-8 or cp1252"
+            ) from None
         codec = codecs.lookup(given).name.removesuffix("-sig")
         if marked and not codec.startswith(marked):
-            raise InputError(f"{name} is marked as {marked}, not {given}; leave out --encoding")
+            raise InputError(
+                f"{name} is marked as {marked}, not {given}; leave out {flag('encoding')}"
+            )
         return marked or codec
     if marked:
         return marked

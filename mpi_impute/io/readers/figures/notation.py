@@ -14,6 +14,7 @@ from mpi_impute.io.columns import Kind, Notation, ReadOptions
 from mpi_impute.io.readers import arrow, names
 from mpi_impute.io.readers.figures import dates, numbers
 from mpi_impute.io.readers.figures.tally import Tally, are_present
+from mpi_impute.phrases import flag
 
 _ORDERS = {"dmy", "mdy"}
 _MARK_NAMES = {".": "point", ",": "comma"}
@@ -61,9 +62,15 @@ def decode(levels: Sequence[str], kind: Kind, notation: Notation, absent: Set[st
 def advice_on_ambiguity(kind: Kind) -> tuple[str, str]:
     """How an ambiguous value is read where it has to be, and what would settle it."""
     if kind is Kind.DATE:
-        advice = "the day or the month may come first: give --dates dmy or --dates mdy"
+        advice = (
+            f"the day or the month may come first: give {flag('dates', 'dmy')} or "
+            f"{flag('dates', 'mdy')}"
+        )
         return "with the day first", advice
-    advice = "that can be read in two ways: give --decimal point or --decimal comma"
+    advice = (
+        f"that can be read in two ways: give {flag('decimal', 'point')} or "
+        f"{flag('decimal', 'comma')}"
+    )
     return "as a decimal fraction", advice
 
 
@@ -74,7 +81,7 @@ def advice_on_mark(word: str, notation: Notation) -> str | None:
         return None
     return (
         f"the file is read with a decimal {_MARK_NAMES[notation.mark]}; correct the value, or "
-        "give --decimal, or --categorical if the column's values are levels"
+        f"give {flag('decimal')}, or {flag('categorical')} if the column's values are levels"
     )
 
 
@@ -119,7 +126,7 @@ def settle(
         "thousands",
         [name for name, t in of_numbers.items() if "," in t.clues and likely_mark and not mark],
         "the commas in {} are read as separating thousands; if they are decimal marks, give "
-        "--decimal comma.",
+        f"{flag('decimal', 'comma')}.",
     )
     notice(
         "mixed_percent", fractions, "percentages stand among fractions in {}: 12% is read as 0.12."
