@@ -64,7 +64,7 @@ class Checks:
             balance=balance,
             missing_share=(mean.sums.missing / mean.sums.weight).item(),
             n_clusters=n_clusters,
-            response_chances=sums.balance.chances(isinstance(self._design, TwoSampleDesign)),
+            response_chances=sums.balance.histogram(isinstance(self._design, TwoSampleDesign)),
             observed_sd=mean.sums.observed_sd.item(),
             design_effect=overall.design_effect,
             residual_bias=fit.residual_bias,

@@ -12,23 +12,30 @@ from mpi_impute.encoding.table import Table
 from mpi_impute.errors import Notice
 from mpi_impute.phrases import flag
 
+# These are the codes for "missing" that surveys and instruments commonly use: 7, 8, 9, 97, 98,
+# 99 and so on; repeated digits; nines with a fraction; and the limits of the integer types.
 _NINES = [10.0**digits - last for digits in range(1, 11) for last in (1, 2, 3)]
 _REPEATED = [66, 77, 88, *(int(digit * n) for digit in "12345678" for n in range(3, 11))]
 _FRACTIONS = [9.9, 9.99, 99.9, 99.99, 999.9, 999.99, 9999.9, 9999.99]
 _TYPE_LIMITS = [255, 2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31]
-_SIZES = np.array([*_NINES, *_REPEATED, *_FRACTIONS, *_TYPE_LIMITS])
-_CODES = np.concatenate([_SIZES, -_SIZES, [-1.0, -2.0, -3.0]])
-_HUGE = 0.99e20  # 1e20, -9.99e30 and the like
-_HEAP_SHARE = 0.002
-_AT_END, _WIDE_GAP = 5, 3  # values, and times the widest step between them
-_MAX_NOTICES = 5
+_MAGNITUDES = np.array([*_NINES, *_REPEATED, *_FRACTIONS, *_TYPE_LIMITS])
+_CODES = np.concatenate([_MAGNITUDES, -_MAGNITUDES, [-1.0, -2.0, -3.0]])
+_HUGE = 0.99e20  # Anything larger is a fill value, such as 1e20 or -9.99e30.
+_HEAP_SHARE = 0.002  # A value is common if it has more than this share of the responses.
+_HEAP_RATIO = 10  # A heap is this many times as common as any of its neighbours.
+_NEIGHBOURS = 10  # This many distinct values on each side count as neighbours.
+# A common code lies apart if it is beyond the other values by `_WIDE_STEP` times the widest step
+# among the last `_AT_END` of them.
+_AT_END = 5
+_WIDE_STEP = 3
+_MAX_NOTICES = 5  # More warnings of this kind would bury the others.
 _FLAG_NAME = re.compile(r"delta|δ|observed|respond|missing", re.IGNORECASE)
 
 
 def spike_notices(table: Table, pilot_y: Floats) -> list[Notice]:
-    """Judged on the pilot and on the whole table's extremes."""
-    seen = pilot_y[~np.isnan(pilot_y)]
-    unseen = np.setdiff1d([table.response.low, table.response.high], seen)
+    """Warn of suspect responses, judged on the pilot sample and the whole table's extremes."""
+    observed = pilot_y[~np.isnan(pilot_y)]
+    extremes = np.setdiff1d([table.response.low, table.response.high], observed)
     spikes = [
         Notice(
             "suspect_code",
@@ -36,12 +43,13 @@ def spike_notices(table: Table, pilot_y: Floats) -> list[Notice]:
             "missing but was taken at face value; if it is one, give "
             f"{flag('missing', typed=code)}.",
         )
-        for code in map(_spelled, suspect_codes(np.append(seen, unseen))[:_MAX_NOTICES])
+        for code in map(_as_typed, suspect_codes(np.append(observed, extremes))[:_MAX_NOTICES])
     ]
-    return [*spikes, *_total_row(table), *_unused_flag(table)]
+    return [*spikes, *_total_row_notices(table), *_unused_flag_notices(table)]
 
 
-def _total_row(table: Table) -> list[Notice]:
+def _total_row_notices(table: Table) -> list[Notice]:
+    """Warn if one response is the sum of all the others, as in a spreadsheet's last row."""
     y = table.response
     extreme = max(y.low, y.high, key=abs)
     is_sum = abs(y.total - 2 * extreme) < 1e-6 * abs(extreme)
@@ -55,7 +63,8 @@ def _total_row(table: Table) -> list[Notice]:
     return [Notice("total_row", message)]
 
 
-def _unused_flag(table: Table) -> list[Notice]:
+def _unused_flag_notices(table: Table) -> list[Notice]:
+    """Warn if nothing is missing though a 0/1 column is named like a response indicator."""
     flags = [c.column for c in table.inputs if isinstance(c, Number) and (c.low, c.high) == (0, 1)]
     name = next(filter(_FLAG_NAME.search, flags), None)
     if name is None or table.n_observed < table.n_rows:
@@ -68,23 +77,27 @@ def _unused_flag(table: Table) -> list[Notice]:
 
 
 def suspect_codes(y: Floats) -> list[float]:
-    """The usual codes that lie apart from the other values, or are far commoner than those near."""
+    """Return the common codes in `y` that lie apart from its other values, or form a heap."""
     values, counts = np.unique(y, return_counts=True)
-    coded = np.isin(values, np.append(_CODES, _CODES.astype(np.float32))) | (np.abs(values) > _HUGE)
-    if np.count_nonzero(~coded) < 2:
+    is_code = np.isin(values, np.append(_CODES, _CODES.astype(np.float32))) | (
+        np.abs(values) > _HUGE
+    )
+    if np.count_nonzero(~is_code) < 2:
         return []
     # The 7, 8 and 9 of a scale from 1 to 9 carry on from ordinary values, in steps of 1.
-    runs = np.cumsum(np.diff(values, prepend=-np.inf) != 1)
-    on_scale = np.isin(runs, runs[~coded])
+    stretch = np.cumsum(np.diff(values, prepend=-np.inf) != 1)
+    on_scale = np.isin(stretch, stretch[~is_code])
     low, high = values[on_scale][[0, -1]]
-    gaps = np.maximum(low - values, values - high)
-    is_apart = (gaps > max((high - low) / 2, 1.0)) & ((counts > 1) | (gaps > 3 * (high - low)))
-    # Where the values are dense up to their very end, a much shorter gap sets a common code apart.
+    distance = np.maximum(low - values, values - high)
+    is_apart = (distance > max((high - low) / 2, 1.0)) & (
+        (counts > 1) | (distance > 3 * (high - low))
+    )
+    # Where the values are dense up to their very end, a shorter distance sets a common code apart.
     steps = np.diff(values[on_scale])
     outermost = np.where(values < low, steps[:_AT_END].max(), steps[-_AT_END:].max())
-    is_apart |= (gaps > _WIDE_GAP * outermost) & (counts > max(_AT_END, _HEAP_SHARE * len(y)))
+    is_apart |= (distance > _WIDE_STEP * outermost) & (counts > max(_AT_END, _HEAP_SHARE * len(y)))
 
-    ordinary, ordinary_counts = values[~coded], counts[~coded]
+    ordinary, ordinary_counts = values[~is_code], counts[~is_code]
     if ordinary[0] >= 0 and len(ordinary) > 10:  # sizes or counts, which cannot be negative
         is_apart |= (values < 0) & (counts > 2) & (~on_scale | (low == -1))
 
@@ -93,15 +106,15 @@ def suspect_codes(y: Floats) -> list[float]:
         commonest = 0
         for kind in slice(None), ordinary == np.rint(ordinary):
             near = int(ordinary[kind].searchsorted(values[place]))
-            neighbours = ordinary_counts[kind][max(near - 10, 0) : near + 10]
+            neighbours = ordinary_counts[kind][max(near - _NEIGHBOURS, 0) : near + _NEIGHBOURS]
             commonest = neighbours.max(initial=commonest)
-        return bool(counts[place] > max(10 * commonest, _HEAP_SHARE * len(y)))
+        return bool(counts[place] > max(_HEAP_RATIO * commonest, _HEAP_SHARE * len(y)))
 
-    return [float(values[at]) for at in np.flatnonzero(coded) if is_apart[at] or is_heap(int(at))]
+    return [float(values[at]) for at in np.flatnonzero(is_code) if is_apart[at] or is_heap(int(at))]
 
 
-def _spelled(code: float) -> str:
-    """As it was typed, even if it has been stored in single precision since."""
+def _as_typed(code: float) -> str:
+    """Write the code as it was typed, even if it has since been stored in single precision."""
     short = f"{code:.10g}" if code.is_integer() and abs(code) < _HUGE else f"{code:.6g}"
     with np.errstate(over="ignore"):
         return short if code in (float(short), float(np.float32(short))) else repr(code)

@@ -15,17 +15,18 @@ from mpi_impute.io.readers.names import listed
 from mpi_impute.phrases import flag
 from mpi_impute.table.chunks import RawChunk, level_key
 
-MAX_GROUPS = 10_000
-JOINT = " / "
+MAX_GROUPS = 10_000  # Each group has a small Gram matrix, which must travel between ranks.
+SEPARATOR = " / "
 
 
 class Grouping:
-    """The groups that have rows, sorted by each column in turn. Making one is collective."""
+    """The groups that have rows, sorted by each column in turn. Every rank must make it."""
 
     def __init__(self, table: Table, columns: Sequence[str]) -> None:
-        self.columns, self.name, comm = list(columns), JOINT.join(columns), table.comm
+        self.columns = list(columns)
+        self.name = SEPARATOR.join(columns)
         self._categories = [
-            find_levels(chunks_of(table, [name]), name, comm, MAX_GROUPS, "groups")
+            find_levels(chunks_of(table, [name]), name, table.comm, MAX_GROUPS, "groups")
             for name in columns
         ]
         self._shape = [len(category.labels) for category in self._categories]
@@ -36,17 +37,18 @@ class Grouping:
             [category.labels[code] for category, code in zip(self._categories, codes, strict=True)]
             for codes in zip(*np.unravel_index(self._present, self._shape), strict=True)
         ]
-        self.labels = [JOINT.join(levels) for levels in self.levels]
+        self.labels = [SEPARATOR.join(levels) for levels in self.levels]
 
     def __len__(self) -> int:
         return len(self.labels)
 
     def of(self, chunk: RawChunk) -> Ints:
+        """Return the group of each row."""
         cells = self._cells(chunk)
         return cells if len(self.columns) == 1 else np.searchsorted(self._present, cells)
 
     def reference(self, wanted: bool | str, table: str) -> int:
-        """The group that the user named, with any spaces between its levels, or else the first."""
+        """Return the group that `wanted` names, whatever its spacing; True means the first."""
         if wanted is True:
             return 0
         label = str(wanted)
@@ -63,10 +65,13 @@ class Grouping:
         return keys.index(plain(label))
 
     def _cells(self, chunk: RawChunk) -> Ints:
+        """Return each row's place among all combinations of levels, present or not."""
         codes = [category.values(chunk).astype(np.int64) for category in self._categories]
         return np.asarray(np.ravel_multi_index(codes, self._shape))
 
     def _crossings(self, table: Table) -> Ints:
+        """Return the combinations of levels that some row has."""
+
         def checked(*parts: Ints) -> Ints:
             cells = np.unique(np.concatenate(parts))
             if len(cells) > MAX_GROUPS:

@@ -20,11 +20,11 @@ from mpi_impute.table.chunks import RawChunk, level_key
 from mpi_impute.table.raw_rows import RawRows
 from mpi_impute.table.views import Formula
 
-_MAX_LEVELS = 100
+_MAX_LEVELS = 100  # Each level takes a fit of its own.
 
 
 def response_levels(raw: RawRows, name: str, is_declared: bool) -> list[str]:
-    """The levels of a response, or none if it is a quantity. Collective.
+    """Return the levels of a response, or none if it is a quantity. Every rank must call it.
 
     Text is a quantity if it is all yes and no, or mostly numbers: a word among those is a fault.
     """
@@ -32,8 +32,8 @@ def response_levels(raw: RawRows, name: str, is_declared: bool) -> list[str]:
         return []
     if not is_declared and any(raw.comm.allgather(_opens_with_numbers(raw, name))):
         return []
-    runs = raw.chunks([name], "finding the response's levels")
-    category = find_levels(runs, name, raw.comm, _MAX_LEVELS, "shares")
+    chunks = raw.chunks([name], "finding the response's levels")
+    category = find_levels(chunks, name, raw.comm, _MAX_LEVELS, "shares")
     levels = [category.labels[code] for key, code in category.codes.items() if key is not None]
     if is_declared:
         return levels
@@ -45,12 +45,13 @@ def response_levels(raw: RawRows, name: str, is_declared: bool) -> list[str]:
 
 
 def _opens_with_numbers(raw: RawRows, name: str) -> bool:
-    """Whether more numbers than there may be levels show at once."""
+    """Tell whether the first chunk alone has more distinct numbers than there may be levels."""
     labels = raw.read([name], raw.mine[: raw.chunk_rows]).labels(name)
     return sum(map(is_number, labels.levels)) > _MAX_LEVELS
 
 
 def indicator(name: str, level: str) -> Formula:
+    """Return the column that is 1 where `name` has this level, and missing where it has none."""
     return Formula([name], partial(_is_level, name, level_key(level)))
 
 
@@ -60,8 +61,9 @@ def _is_level(name: str, key: str, chunk: RawChunk, _: range) -> Floats:
 
 
 def as_shares(by_level: Mapping[str, PartialResult]) -> PartialResult:
-    """One response's findings from those of its levels. The first level speaks for the fit."""
-    levels, parts = list(by_level), [found.entries for found in by_level.values()]
+    """Join the results of a response's levels. The diagnostics are those of the first level."""
+    levels = list(by_level)
+    parts = [found.entries for found in by_level.values()]
     entries: dict[str, Any] = parts[0] | dict.fromkeys(
         ["estimate", "std_error", "ci", "complete_case_mean"]
     )
@@ -114,7 +116,7 @@ def _difference(
     own, base = shares[found.group], shares[found.reference]
     if own is None or base is None or found.estimate is None:
         return replace(found, level=level)
-    gap = own[k].estimate - base[k].estimate
-    shift, ci = gap - found.estimate, found.ci
+    difference = own[k].estimate - base[k].estimate
+    shift, ci = difference - found.estimate, found.ci
     ci = ci and (max(ci[0] + shift, -1.0), min(ci[1] + shift, 1.0))
-    return replace(found, estimate=gap, ci=ci, level=level)
+    return replace(found, estimate=difference, ci=ci, level=level)

@@ -36,13 +36,15 @@ class Row:
 
 
 def round_number(value: float) -> float:
-    """The smallest of 1, 2 or 5 times a power of ten that is no less than the value."""
+    """Return the smallest of 1, 2 or 5 times a power of ten that is no less than the value."""
     unit = 10.0 ** floor(log10(value))
     return next(unit * k for k in (1, 2, 5, 10) if unit * k >= value * (1 - 1e-9))
 
 
 @dataclass(frozen=True, slots=True)
 class Scale:
+    """An axis, which maps a value to a percentage of the chart's width."""
+
     low: float
     high: float
 
@@ -67,7 +69,7 @@ class Scale:
 
 
 def dot_chart(rows: Sequence[Row], rule: float | None = None, span: Iterable[float] = ()) -> Markup:
-    """`rule` is a value to draw a line at, and `span` has values that the axis must reach."""
+    """Draw the rows on one axis, with a line at `rule`. The axis reaches all of `span`."""
     ruled = [] if rule is None else [rule]
     scale = Scale.around([*(value for row in rows for value in row.values), *ruled, *span])
     ticks = scale.ticks()
@@ -108,12 +110,13 @@ def legend(**entries: str | None) -> Markup:
     return tag("p.legend", keys)
 
 
-def propensity_chart(chances: PropensityHistogram) -> Markup:
-    """Stacked bars of the observed and missing rows, by their chance of being observed."""
-    bands = list(zip(chances.observed, chances.missing, strict=True))
-    tallest, width = max(map(sum, bands)) / 0.86, 100 / len(bands)
+def propensity_chart(histogram: PropensityHistogram) -> Markup:
+    """Draw stacked bars of the observed and the missing rows, by their estimated propensity."""
+    bins = list(zip(histogram.observed, histogram.missing, strict=True))
+    tallest = max(map(sum, bins)) / 0.86  # The rest of the height is room for the labels.
+    width = 100 / len(bins)
     marks: list[Content] = []
-    for k, (observed, missing) in enumerate(bands):
+    for k, (observed, missing) in enumerate(bins):
         top = 100.0
         for kind, share in ("observed", observed), ("missing", missing):
             height = 100 * share / tallest

@@ -7,9 +7,10 @@ from mpi_impute.report.markup import Content, folded, section, tag
 from mpi_impute.results.records import Answer, Balance
 from mpi_impute.results.summary import percent
 
-_FIRST_COVARIATES = 15
-_SMALL_GAP = 0.1  # in standard deviations; the usual rule of thumb
+_FIRST_COVARIATES = 15  # Any further covariates are folded away.
+_SMALL_DIFFERENCE = 0.1  # in standard deviations; the usual rule of thumb
 
+# These are the headings of the warnings, by code.
 _WARNINGS = {
     "basis_limit": "The table is more intricate than the model could follow",
     "clipped": "The paper's rules flattened a column",
@@ -69,17 +70,20 @@ def warnings(result: Answer) -> Content:
 
 
 def balance(result: Answer) -> Content:
-    gaps = sorted(result.diagnostics.balance, key=lambda gap: -abs(gap.before))
-    if result.is_complete or not gaps:
+    differences = sorted(result.diagnostics.balance, key=lambda own: -abs(own.before))
+    if result.is_complete or not differences:
         return None
-    reach = max(_SMALL_GAP, *(max(abs(gap.before), abs(gap.after or 0.0)) for gap in gaps))
+    reach = max(
+        _SMALL_DIFFERENCE, *(max(abs(own.before), abs(own.after or 0.0)) for own in differences)
+    )
 
     def chart(part: list[Balance]) -> Content:
         return dot_chart([*map(_balance_row, part)], rule=0.0, span=(-reach, reach))
 
-    is_weighted, rest = gaps[0].after is not None, gaps[_FIRST_COVARIATES:]
+    is_weighted = differences[0].after is not None
+    rest = differences[_FIRST_COVARIATES:]
     if is_weighted:
-        worst = max(gaps, key=lambda gap: abs(gap.after or 0.0))
+        worst = max(differences, key=lambda own: abs(own.after or 0.0))
         left = abs(worst.after or 0.0)
         outcome = "The estimate reweights the observed rows to close the gaps" + (
             ", and none is left."
@@ -93,19 +97,19 @@ def balance(result: Answer) -> Content:
         tag(
             "p",
             "How far the observed rows are from all rows in each column, in standard deviations. "
-            f"A gap under {_SMALL_GAP} is usually called small. ",
+            f"A gap under {_SMALL_DIFFERENCE} is usually called small. ",
             outcome,
         ),
         legend(compared="before", point="after" if is_weighted else None),
-        chart(gaps[:_FIRST_COVARIATES]),
+        chart(differences[:_FIRST_COVARIATES]),
         folded(f"{len(rest):,} more, with smaller gaps", chart(rest)) if rest else None,
         tag("p.note", "A column of categories shows its worst level."),
     )
 
 
-def _balance_row(gap: Balance) -> Row:
-    text = f"{gap.before:z.2f}" + ("" if gap.after is None else f" → {gap.after:z.2f}")
-    return Row(gap.covariate, text, gap.after, compared=gap.before)
+def _balance_row(own: Balance) -> Row:
+    text = f"{own.before:z.2f}" + ("" if own.after is None else f" → {own.after:z.2f}")
+    return Row(own.covariate, text, own.after, compared=own.before)
 
 
 def overlap(result: Answer) -> Content:

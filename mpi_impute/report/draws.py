@@ -47,9 +47,10 @@ def _moments(observed: Distribution, drawn: Distribution) -> Markup:
 
 
 def _histograms(edges: list[float], observed: Distribution, drawn: Distribution) -> Markup:
-    """A pair of bars for each bin."""
-    n_bins, tallest = len(edges) - 1, max(*observed.shares, *drawn.shares)
-    width, bars = 100 / n_bins, []
+    """Draw a pair of bars for each bin."""
+    tallest = max(*observed.shares, *drawn.shares)
+    width = 100 / (len(edges) - 1)
+    bars = []
     for side, (kind, values) in enumerate([("observed", observed), ("missing", drawn)]):
         for k, share in enumerate(values.shares):
             height = 100 * share / tallest

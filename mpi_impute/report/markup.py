@@ -26,7 +26,7 @@ def joined(content: Content) -> Markup:
 
 
 def tag(selector: str, *children: Content, **attributes: str | float) -> Markup:
-    """An element. The selector is its name, and then its classes: `p.note.wide`."""
+    """Make an element. The selector is its name, and then its classes: `p.note.wide`."""
     name, *classes = selector.split(".")
     pairs = {"class": " ".join(classes), **attributes} if classes else attributes
     spelled = "".join(f' {key.replace("_", "-")}="{joined(str(v))}"' for key, v in pairs.items())

@@ -20,7 +20,7 @@ _META = Markup(
 
 
 def render_report(result: Answer, command: str, inputs: Sequence[Path]) -> str:
-    """`command` is how to run the job again, and `inputs` are the files that it read."""
+    """Return the page as HTML. `command` runs the job again, and `inputs` are its files."""
     style = Markup(files(__package__).joinpath("style.css").read_text(encoding="utf-8"))
     answers = result.responses or [result]
     title = "; ".join("".join(findings.title(answer)) for answer in answers)

@@ -12,9 +12,11 @@ from mpi_impute.report.markup import Content, facts, folded, section, tag
 from mpi_impute.results.records import Answer
 from mpi_impute.results.summary import counted, describe_method
 
+# Terms and input files beyond these counts are folded away.
 _FIRST_TERMS = 40
 _FIRST_INPUTS = 8
 _LIBRARIES = "numpy", "scipy", "numba", "h5py", "pyarrow", "mpi4py"
+# For each sign that a term may hold, this gives an example and its meaning.
 _NOTATION = {
     "×": ("a × b", "the effect of one depends on the other"),
     "^": ("a^2", "a times itself, which lets the effect curve"),

@@ -34,6 +34,8 @@ class Draws:
 
 
 class Completer(Protocol):
+    """What a result needs of its fitted model."""
+
     def predict(self, X: Any) -> Floats: ...
 
     def impute(self, X: Any, y: Any, draws: int = 0) -> Any: ...
@@ -51,7 +53,7 @@ class Completing:
     def predict(self, X: Any) -> Floats:
         """The fitted E[Y | X] at new rows: a frame with the covariates' names, or an array.
 
-        A response of levels gets a column of chances for each level.
+        A response of levels gets a column of probabilities for each level.
 
         >>> import numpy as np, mpi_impute
         >>> x = np.arange(40) / 4
@@ -62,7 +64,7 @@ class Completing:
         return self._completer("predict").predict(X)
 
     def impute(self, X: Any, y: Any, draws: int = 0) -> Any:
-        """`y` with its gaps filled by the fitted means, or as one column for each of the `draws`.
+        """`y` with fitted means for its missing values, or one column for each of the `draws`.
 
         Several responses, given as a frame or a dictionary, come back as a dictionary.
 

@@ -10,6 +10,8 @@ from mpi_impute.results.records import Answer, Group, Interval
 
 
 class Entry(Protocol):
+    """Any record with an estimate, a standard error and an interval."""
+
     @property
     def estimate(self) -> float | None: ...
 
@@ -22,6 +24,8 @@ class Entry(Protocol):
 
 @dataclass(frozen=True, slots=True)
 class Line:
+    """One estimate, and the labels that say what it is of."""
+
     entry: Entry
     group: str | None = None
     reference: str | None = None
@@ -35,6 +39,8 @@ class Line:
 
 @dataclass(frozen=True, slots=True)
 class Listing:
+    """The estimates of one kind, which are shown as one table."""
+
     estimand: str
     title: str
     heading: str  # of the labels
@@ -42,12 +48,12 @@ class Listing:
 
 
 def grouping(answer: Answer) -> str:
-    """What to call the groups. An array passed as `by` has only that keyword for a name."""
+    """Name the grouping. An array passed as `by` has only that keyword for a name."""
     return "group" if answer.by == "by" else str(answer.by)
 
 
 def listings(answer: Answer) -> list[Listing]:
-    """All but the overall mean."""
+    """List every estimate but the overall mean."""
     return [listing for listing in _listings(answer) if listing.lines]
 
 
@@ -70,7 +76,7 @@ def _listings(answer: Answer) -> Iterator[Listing]:
         yield Listing("mean", f"Mean of {name} {by}", "group", [Line(g, g.group) for g in groups])
     yield Listing(
         "difference", f"Differences in {name} {by}", "groups",
-        [Line(gap, gap.group, gap.reference, gap.level) for gap in answer.differences or ()],
+        [Line(own, own.group, own.reference, own.level) for own in answer.differences or ()],
     )  # fmt: skip
     totals = [Line(part.total, group) for group, part in parts if part.total]
     totals += [Line(share.total, group, term=share.level) for group, share in shares if share.total]
@@ -84,6 +90,6 @@ def _listings(answer: Answer) -> Iterator[Listing]:
 
 
 def with_mean(answer: Answer) -> list[Listing]:
-    """All of them, the overall mean first."""
+    """List every estimate, the overall mean first."""
     mean = Listing("mean", f"Mean of {answer.response}", "of", [Line(answer)])
     return listings(answer) if answer.estimate is None else [mean, *listings(answer)]

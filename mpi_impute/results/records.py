@@ -25,12 +25,16 @@ class _Record:
 
 @dataclass(frozen=True, slots=True)
 class Candidate(_Record):
+    """A tuning constant that cross-validation tried, and its error."""
+
     c: float
     error: float | None
 
 
 @dataclass(frozen=True, slots=True)
 class Tuning(_Record):
+    """What the method chose. A field that does not apply to it is None."""
+
     c: float | None = None
     bandwidth: float | None = None
     basis_size: int | None = None
@@ -42,6 +46,8 @@ class Tuning(_Record):
 
 @dataclass(frozen=True, slots=True)
 class Balance(_Record):
+    """A covariate's standardised mean difference, observed rows less all, by weighting."""
+
     covariate: str
     before: float
     after: float | None
@@ -49,7 +55,7 @@ class Balance(_Record):
 
 @dataclass(frozen=True, slots=True)
 class PropensityHistogram(_Record):
-    """Shares of all rows, by their fitted chance of being observed: 0 to 0.1, 0.1 to 0.2, ..."""
+    """Shares of all rows, by their estimated propensity: 0 to 0.1, 0.1 to 0.2, ..."""
 
     observed: list[float]
     missing: list[float]
@@ -57,6 +63,8 @@ class PropensityHistogram(_Record):
 
 @dataclass(frozen=True, slots=True)
 class Diagnostics(_Record):
+    """The figures that say how far to trust the estimate."""
+
     effective_sample_size: float | None
     unsupported_share: float
     empty_window_share: float | None
@@ -72,6 +80,8 @@ class Diagnostics(_Record):
 
 @dataclass(frozen=True, slots=True)
 class Communication(_Record):
+    """The MPI traffic of the estimator itself, and apart from it that of everything else."""
+
     rounds: int
     bytes: int
     setup_rounds: int
@@ -80,6 +90,8 @@ class Communication(_Record):
 
 @dataclass(frozen=True, slots=True)
 class Timings(_Record):
+    """Wall-clock times, in seconds."""
+
     read: float
     fit: float
     total: float
@@ -94,6 +106,8 @@ class Estimate(_Record):
 
 @dataclass(frozen=True, slots=True)
 class Share(_Record):
+    """The share of one level of a categorical response."""
+
     level: str
     estimate: float
     std_error: float | None
@@ -104,6 +118,8 @@ class Share(_Record):
 
 @dataclass(frozen=True, slots=True)
 class Group(_Record):
+    """The estimates within one group of `--by`."""
+
     group: str
     estimate: float | None
     std_error: float | None
@@ -119,6 +135,8 @@ class Group(_Record):
 
 @dataclass(frozen=True, slots=True)
 class Difference(_Record):
+    """The mean of one group less that of the reference group."""
+
     group: str
     reference: str
     estimate: float | None
@@ -137,6 +155,8 @@ class Coefficient(_Record):
 
 @dataclass(frozen=True, slots=True)
 class Target(_Record):
+    """The table of `--target`, whose rows are the population."""
+
     name: str
     n_rows: int
     weights: str | None
@@ -152,7 +172,7 @@ class Quantile(_Record):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Answer:
-    """All that a result holds but its model."""
+    """All that a result holds, apart from its fitted model."""
 
     schema_version: int = 1
     version: str

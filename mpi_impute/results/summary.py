@@ -10,20 +10,20 @@ from mpi_impute.results.listing import Entry, Listing, listings
 from mpi_impute.results.records import Answer, Group
 
 Format = Callable[[float | None], str]
-_MAX_LINES = 50
+_MAX_LINES = 50  # A longer table is cut short, and points to the JSON result.
 _NAME_WIDTH = 18
 _JOINERS = "\u200c\u200d"  # invisible, but part of the spelling in several scripts
 
 
 def number_format(entries: Iterable[Entry]) -> Format:
-    """One format for these estimates, which shows three digits of the smallest error."""
+    """Choose one format for these estimates, which shows three digits of the smallest error."""
     entries = list(entries)
     size = max((abs(entry.estimate or 0.0) for entry in entries), default=0.0)
     return format_to_show(size, [entry.std_error for entry in entries])
 
 
 def format_to_show(size: float, spreads: Iterable[float | None]) -> Format:
-    """For numbers up to this size, with three digits of the smallest spread."""
+    """Choose a format for numbers up to this size, with three digits of the smallest spread."""
     errors = [spread for spread in spreads if spread and spread > 1e-15 * size]
     step = floor(log10(min(errors, default=size or 1.0)))
     digits = floor(log10(max([size, *errors]) or 1.0))
@@ -35,7 +35,7 @@ def format_to_show(size: float, spreads: Iterable[float | None]) -> Format:
 
 
 def percent(share: float) -> str:
-    """To a tenth of a percent, without rounding some to none or most to all."""
+    """Write a share to a tenth of a percent, but never round it to 0% or to 100%."""
     if 0 < share < 0.0005:
         return "under 0.1%"
     return "over 99.9%" if 0.9995 <= share < 1 else f"{share:.1%}"
@@ -46,7 +46,7 @@ def counted(count: int, noun: str) -> str:
 
 
 def printable(text: str) -> str:
-    """Users' text with its control characters escaped, so that it cannot drive a terminal."""
+    """Escape the control characters in users' text, so that it cannot drive a terminal."""
     return "".join(
         c
         if c.isprintable() or c in _JOINERS or category(c) == "Zs"
@@ -71,7 +71,7 @@ def describe_method(result: Answer) -> str:
 
 
 def bias_caveat(result: Answer) -> str | None:
-    """For the methods that do not adapt to the table."""
+    """Return the caveat for a method that does not adapt to the table, or else None."""
     is_fixed = result.paper or result.basis in ("linear", "polynomial")
     if not is_fixed or result.is_complete:
         return None
@@ -87,7 +87,7 @@ def summarise(result: Answer, with_warnings: bool) -> str:
 
 
 def warning_lines(result: Answer) -> list[str]:
-    """Each warning once, with the names of its responses unless it concerns them all."""
+    """Word each warning once, with the names of its responses unless it concerns them all."""
     answers = result.responses or [result]
     lines = []
     for notice in dict.fromkeys(notice for answer in answers for notice in answer.warnings):
@@ -112,8 +112,9 @@ def _lines(result: Answer) -> list[str]:
 
 
 def _headline(result: Answer) -> list[tuple[str, str]]:
-    shown, unknown = number_format([result]), result.diagnostics.extrapolation_error
-    widened = f", with {shown(unknown)} for extrapolation" if unknown else ""
+    shown = number_format([result])
+    allowance = result.diagnostics.extrapolation_error
+    widened = f", with {shown(allowance)} for extrapolation" if allowance else ""
     return [
         ("estimate", shown(result.estimate)),
         ("standard error", shown(result.std_error) + widened),
@@ -123,7 +124,10 @@ def _headline(result: Answer) -> list[tuple[str, str]]:
 
 
 def design_facts(result: Answer) -> list[tuple[str, str]]:
-    found, target, rows = result.diagnostics, result.target, []
+    """List the parts of the survey design, as (name, text)."""
+    found = result.diagnostics
+    target = result.target
+    rows = []
     if result.where is not None:
         rows.append(("where", result.where))
     if target is not None:
@@ -147,8 +151,9 @@ def design_facts(result: Answer) -> list[tuple[str, str]]:
 
 
 def facts(result: Answer) -> list[tuple[str, str]]:
-    """What the estimates rest on."""
-    found, is_complete = result.diagnostics, result.is_complete
+    """List what the estimates rest on, as (name, text)."""
+    found = result.diagnostics
+    is_complete = result.is_complete
     missing = percent((result.n_rows - result.n_observed) / result.n_rows)
     rows = [
         ("rows", f"{result.n_rows:,}, of which {result.n_observed:,} observed ({missing} missing)"),
@@ -172,8 +177,9 @@ def facts(result: Answer) -> list[tuple[str, str]]:
 
 
 def table_of(listing: Listing, level: float) -> tuple[list[list[str]], str | None]:
-    """A header and the first lines as cells, and what to say of any others."""
-    lines, rest = listing.lines[:_MAX_LINES], len(listing.lines) - _MAX_LINES
+    """Return the cells of a header and of the first lines, and a note on any lines left out."""
+    lines = listing.lines[:_MAX_LINES]
+    rest = len(listing.lines) - _MAX_LINES
     shown = number_format(line.entry for line in lines)
     widest = max((len(shown(line.entry.ci[1])) for line in lines if line.entry.ci), default=0)
     rows = [[listing.heading, "estimate", "std. error", f"{100 * level:g}% interval"]]
@@ -188,7 +194,7 @@ def table_of(listing: Listing, level: float) -> tuple[list[list[str]], str | Non
 
 
 def _aligned(rows: list[list[str]], note: str | None) -> list[str]:
-    """Names to the left, and numbers to the right."""
+    """Lay out a table with its names flush left and its numbers flush right."""
     name_width, *widths = (max(map(_width, column)) for column in zip(*rows, strict=True))
     lines = [
         f"  {name}{' ' * (name_width - _width(name))}"
@@ -199,5 +205,5 @@ def _aligned(rows: list[list[str]], note: str | None) -> list[str]:
 
 
 def _width(text: str) -> int:
-    """In a terminal's cells."""
+    """Count the columns that the text takes in a terminal."""
     return sum(0 if combining(c) else 2 if east_asian_width(c) in "WF" else 1 for c in text)

@@ -106,7 +106,7 @@ class LinearisedAccumulator:
 
     def totals(self) -> Totals:
         strata, comm, products = self._strata, self._comm, self._products
-        for clusters in self._clusters.settled(comm) if strata.sampling.cluster else ():
+        for clusters in self._clusters.across_ranks(comm) if strata.sampling.cluster else ():
             products += self._of_cells(clusters, strata.scale[clusters.stratum])
         products = products.over_ranks(comm)
         cells = comm.allreduce_by(

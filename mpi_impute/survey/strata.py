@@ -14,13 +14,15 @@ from numpy.typing import NDArray
 from mpi_impute.arrays import Floats, Ints, Mask
 from mpi_impute.errors import InputError, Notice
 from mpi_impute.io.columns import Labels
-from mpi_impute.phrases import flag
+from mpi_impute.phrases import abridged, flag
 from mpi_impute.survey.clusters import ClusterTotals, Subtotals
 from mpi_impute.table.chunks import RawChunk
 from mpi_impute.table.raw_rows import RawRows
 
-_SPREAD = np.int64(0x2545F4914F6CDD1D)  # odd, and unlike the one that mixes clusters with domains
-_MAX_NAMED = 5
+# A large odd number mixes a stratum into its clusters' keys. It must differ from the one that
+# clusters.py mixes domains in with, or a stratum and a domain could cancel.
+_STRATUM_MULTIPLIER = np.int64(0x2545F4914F6CDD1D)
+_MAX_NAMED = 5  # A warning names at most this many strata.
 _LONELY_OUTCOMES = {
     "adjust": "Each is compared with the mean of all, which errs on the wide side",
     "average": "Each is given the average variance of the other strata",
@@ -44,20 +46,21 @@ class Sampling:
         if self.strata is None:
             return np.zeros(n_rows, np.int64)
         column = chunk.columns[self.strata]
-        if (gaps := column.codes < 0 if isinstance(column, Labels) else np.isnan(column)).any():
-            chunk.refuse(self.strata, gaps, "has a gap, but every row needs a stratum")
+        is_missing = column.codes < 0 if isinstance(column, Labels) else np.isnan(column)
+        if is_missing.any():
+            chunk.refuse(self.strata, is_missing, "has a gap, but every row needs a stratum")
         return chunk.cluster_keys(self.strata)
 
     def cluster_keys(self, chunk: RawChunk) -> Ints:
-        """Clusters of the same name in two strata are two clusters."""
+        """Return each row's cluster. Clusters of the same name in two strata are two clusters."""
         assert self.cluster is not None
         keys = chunk.cluster_keys(self.cluster)
-        return self.stratum_keys(chunk, len(keys)) * _SPREAD + keys
+        return self.stratum_keys(chunk, len(keys)) * _STRATUM_MULTIPLIER + keys
 
 
 @dataclass(frozen=True, slots=True)
 class Strata:
-    """Each array has an entry for each stratum, in the order of their keys."""
+    """The strata of a design. Each array has an entry for each, in the order of their keys."""
 
     sampling: Sampling
     keys: Ints
@@ -71,13 +74,15 @@ class Strata:
         return np.searchsorted(self.keys, self.sampling.stratum_keys(chunk, n_rows))
 
     def weights(self, chunk: RawChunk, rows: range) -> Floats:
-        """Those that the population counts imply."""
+        """Return the sampling weights N / n that the population counts imply."""
         stratum = self.of(chunk, len(rows))
         return self.population[stratum] / self.units[stratum]
 
 
 @dataclass(frozen=True, slots=True)
 class _StratumCounts:
+    """The rows of each stratum so far, and the range of the population counts given for it."""
+
     keys: Ints
     labels: NDArray[np.object_]
     rows: Floats
@@ -100,39 +105,40 @@ class _StratumCounts:
         counts = (
             np.full(len(keys), np.inf) if sampling.fpc is None else _counts(chunk, sampling.fpc)
         )
-        census = cls.pooled(cls(keys, np.arange(len(keys)), np.ones(len(keys)), counts, counts))  # type: ignore[arg-type]
+        counted = cls.pooled(cls(keys, np.arange(len(keys)), np.ones(len(keys)), counts, counts))  # type: ignore[arg-type]
         if sampling.strata is None:
-            return replace(census, labels=np.full(len(census.keys), "", object))
-        labels = chunk.take(census.labels.astype(np.intp)).labels(sampling.strata)
-        return replace(census, labels=np.array([labels.levels[c] for c in labels.codes], object))
+            return replace(counted, labels=np.full(len(counted.keys), "", object))
+        labels = chunk.take(counted.labels.astype(np.intp)).labels(sampling.strata)
+        return replace(counted, labels=np.array([labels.levels[c] for c in labels.codes], object))
 
 
 def count_strata(raw: RawRows, sampling: Sampling) -> Strata:
-    """Collective: one pass over the design's columns, if there are any."""
+    """Count the strata and their units in one pass. Every rank must call it."""
     if not sampling.columns:
-        rows, endless = np.array([float(raw.n_rows)]), np.array([np.inf])
-        census = _StratumCounts(
-            np.zeros(1, np.int64), np.array([""], object), rows, endless, endless
+        rows = np.array([float(raw.n_rows)])
+        infinite = np.array([np.inf])
+        counted = _StratumCounts(
+            np.zeros(1, np.int64), np.array([""], object), rows, infinite, infinite
         )
         units = rows
     else:
-        census, units = _take_census(raw, sampling)
-    scale = (1 - units / census.lowest) * units / np.maximum(units - 1, 1)
+        counted, units = _count_units(raw, sampling)
+    scale = (1 - units / counted.lowest) * units / np.maximum(units - 1, 1)
     is_lonely = (units == 1) & (scale > 0) & (sampling.strata is not None)
-    strata = Strata(sampling, census.keys, census.labels, units, census.lowest, is_lonely, scale)
-    _check_counts(strata, census.highest, raw.dataset.name)
+    strata = Strata(sampling, counted.keys, counted.labels, units, counted.lowest, is_lonely, scale)
+    _check_counts(strata, counted.highest, raw.dataset.name)
     return strata
 
 
 def lonely_notices(strata: Strata, present: Ints, rule: str) -> list[Notice]:
     """Warn of the lonely strata among those present, or refuse them."""
-    if not (labels := sorted(strata.labels[present[strata.is_lonely[present]]])):
+    labels = sorted(strata.labels[present[strata.is_lonely[present]]])
+    if not labels:
         return []
-    more = f" and {len(labels) - _MAX_NAMED:,} more" if len(labels) > _MAX_NAMED else ""
     unit = "row" if strata.sampling.cluster is None else "cluster"
     finding = (
         f"{strata.sampling.strata!r} has strata with a single {unit}, which shows no variance: "
-        f"{', '.join(map(repr, labels[:_MAX_NAMED]))}{more}"
+        f"{abridged(map(repr, labels), _MAX_NAMED)}"
     )
     if rule == "fail" or (rule != "adjust" and len(labels) == len(present)):
         raise InputError(
@@ -142,8 +148,10 @@ def lonely_notices(strata: Strata, present: Ints, rule: str) -> list[Notice]:
     return [Notice("lonely_cluster", message)]
 
 
-def _take_census(raw: RawRows, sampling: Sampling) -> tuple[_StratumCounts, Floats]:
-    nothing, clusters = raw.read(sampling.columns, raw.mine[:0]), ClusterTotals(0)
+def _count_units(raw: RawRows, sampling: Sampling) -> tuple[_StratumCounts, Floats]:
+    """Return the strata's counts over all ranks, and the sampling units in each."""
+    nothing = raw.read(sampling.columns, raw.mine[:0])
+    clusters = ClusterTotals(n_scores=0)
     parts = [_StratumCounts.of(nothing, np.empty(0, np.int64), sampling)]
     for chunk in raw.chunks(sampling.columns, "counting strata and clusters"):
         keys = sampling.stratum_keys(chunk, len(chunk.columns[sampling.columns[0]]))
@@ -155,10 +163,12 @@ def _take_census(raw: RawRows, sampling: Sampling) -> tuple[_StratumCounts, Floa
                 0 * keys, sampling.cluster_keys(chunk), keys, np.empty((0, len(keys)))
             )
             clusters.add(Subtotals.pooled([cells]))
-    census = raw.comm.allreduce_by(_StratumCounts.pooled(*parts), _StratumCounts.pooled)
+    counted = raw.comm.allreduce_by(_StratumCounts.pooled(*parts), _StratumCounts.pooled)
     if sampling.cluster is None:
-        return census, census.rows
-    return census, raw.comm.allreduce(_count_by_stratum(clusters.settled(raw.comm), census.keys))
+        return counted, counted.rows
+    return counted, raw.comm.allreduce(
+        _count_by_stratum(clusters.across_ranks(raw.comm), counted.keys)
+    )
 
 
 def _count_by_stratum(clusters: Iterable[Subtotals], keys: Ints) -> Floats:
@@ -170,14 +180,19 @@ def _count_by_stratum(clusters: Iterable[Subtotals], keys: Ints) -> Floats:
 
 def _counts(chunk: RawChunk, name: str) -> Floats:
     counts = chunk.numbers(name)
-    if (gaps := np.isnan(counts)).any():
-        chunk.refuse(name, gaps, "has a gap, but every row needs its stratum's population count")
+    is_missing = np.isnan(counts)
+    if is_missing.any():
+        chunk.refuse(
+            name, is_missing, "has a gap, but every row needs its stratum's population count"
+        )
     chunk.check_finite(name, counts)
     return counts
 
 
 def _check_counts(strata: Strata, highest: Floats, table: str) -> None:
-    sampling, population = strata.sampling, strata.population
+    """Refuse a population count that varies within a stratum, or is less than its sample."""
+    sampling = strata.sampling
+    population = strata.population
     for k in np.flatnonzero((population < highest) | (population < strata.units))[:1]:
         place = "the sample" if sampling.strata is None else f"stratum {strata.labels[k]!r}"
         column = f"{table}: column {sampling.fpc!r}"

@@ -1,4 +1,4 @@
-"""Totals, ratios, differences, coefficients, shares and several responses, with gaps."""
+"""Totals, ratios, differences, coefficients, shares and several responses, with missing values."""
 
 import numpy as np
 import pandas as pd

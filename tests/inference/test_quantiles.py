@@ -99,7 +99,7 @@ def test_streaming_gives_what_memory_gives(monkeypatch):
     monkeypatch.setattr(table, "_KEPT_BYTES", 0)
     monkeypatch.setattr(quantiles, "_KEPT_ROWS", 0)
     monkeypatch.setattr(ranking, "_KEPT_VALUES", 100)
-    monkeypatch.setattr("mpi_impute.survey.clusters._PENDING_CELLS", 50)
+    monkeypatch.setattr("mpi_impute.survey.clusters._MAX_PENDING", 50)
     streamed = mpi_impute.estimate(columns_of(frame), frame.y, **ALL_OPTIONS)
     assert numbers(streamed.to_dict()) == pytest.approx(numbers(held.to_dict()), rel=1e-8)
 

@@ -139,7 +139,7 @@ def test_sensitivity_is_the_mean_with_shifted_imputations(tmp_path, frame):
     assert float(value) == pytest.approx(np.average(completed, weights=frame.w), abs=1e-4)
 
 
-def test_chances_of_being_observed_are_the_groups_response_rates():
+def test_propensities_are_the_groups_response_rates():
     kind, place = np.repeat(["a", "b"], [300, 100]), np.arange(400)
     y = np.where(np.where(kind == "a", place % 4 > 0, place % 4 == 0), np.sin(place), np.nan)
     chances = mpi_impute.estimate(kind, y).diagnostics.response_chances

@@ -63,7 +63,7 @@ def test_refusals(tmp_path, flags, changes, said):
         run(tmp_path, flags, **changes)
 
 
-def test_the_remedy_for_a_gap_works(tmp_path):
+def test_the_remedy_for_a_missing_value_works(tmp_path):
     flags = '--regress size --where "not `size` is missing"'
     assert run(tmp_path, flags, size=np.nan).n_rows == 359
 
