@@ -8,7 +8,7 @@ import shutil
 import pytest
 
 from manual_pages import ROOT, examples, mismatches
-from mpi_impute.io.readers.delimited.asides import COMPLAINTS
+from mpi_impute.io.readers.delimited.non_data_lines import COMPLAINTS
 from support import DATA, command
 
 SUMMARY = """\

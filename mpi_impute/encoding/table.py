@@ -62,7 +62,7 @@ class Table:
         plan = EncodingPlan(self._chosen, roles, profile, options.is_adaptive)
         self.encoding = plan.encoding
         self.inputs, self.covariates = list(plan.encoding.inputs), plan.encoding.columns
-        self.notices += [*plan.notices, *dataset.doubts(comm, self.covariates)]
+        self.notices += [*plan.notices, *dataset.read_notices(comm, self.covariates)]
         self.groups = next(
             (c for c in self.inputs if c.column == roles.by and isinstance(c, Category)), None
         )

@@ -23,7 +23,7 @@ from mpi_impute.imputation.joint import JointDrawer
 from mpi_impute.imputation.prediction import chunk_length
 from mpi_impute.io.dataset import Dataset
 from mpi_impute.io.readers.names import unused
-from mpi_impute.io.writers.tables import write_in_turn
+from mpi_impute.io.writers.tables import write_through_root
 from mpi_impute.parallel.threads import ordered_map
 from mpi_impute.phrases import flag
 from mpi_impute.results.completing import Draws
@@ -91,7 +91,7 @@ class CompletedTable:
 
     def write(self) -> tuple[dict[str, Draws], list[Notice]]:
         """Returns each response's observed values beside its draws, and any warnings."""
-        write_in_turn(self._path, self._blocks(), self._dataset, self._comm)
+        write_through_root(self._path, self._blocks(), self._dataset, self._comm)
         summaries, notices = {}, [*(self._copied.notices if self._copied else ()), *self._renamed()]
         for response, comparison in zip(self._responses, self._comparisons, strict=False):
             n_observed = response.parts[0].table.n_observed

@@ -17,7 +17,7 @@ from mpi_impute.io.dataset import open_files
 from mpi_impute.io.readers.names import unused
 from mpi_impute.io.writers import check_output, check_table_format
 from mpi_impute.io.writers.copying import CopiedColumns, width_of
-from mpi_impute.io.writers.tables import write_in_turn
+from mpi_impute.io.writers.tables import write_through_root
 from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.parallel.shards import share_of
 from mpi_impute.parallel.threads import ordered_map
@@ -59,9 +59,9 @@ def write_predictions(
             return columns
 
         pieces = ((copied.read(rows) if copied else {}, encoded) for rows, encoded in new)
-        write_in_turn(out, ordered_map(predicted, pieces), dataset, comm)
+        write_through_root(out, ordered_map(predicted, pieces), dataset, comm)
         used = list(dict.fromkeys(dataset.resolve(c) for r in responses for c in r.covariates))
-        notices = [*dataset.notices, *dataset.doubts(comm, used), *new.notices()]
+        notices = [*dataset.notices, *dataset.read_notices(comm, used), *new.notices()]
         return dataset.n_rows, notices + (copied.notices if copied else [])
 
 

@@ -61,11 +61,11 @@ Column = Floats | Ints | Labels
 class Notation:
     """How one file writes a column's values as text."""
 
-    mark: str | None = "."  # the decimal mark, or None if no value settles it
+    decimal_mark: str | None = "."  # the decimal mark, or None if no value settles it
     order: str | None = None  # "dmy" or "mdy", likewise
     truth_values: bool = False
     percent_is_fraction: bool = False  # whether 12% is 0.12
-    holds_answers: bool = False  # a few numbers and words that make one scale: 0, 1, 2, "3+"
+    is_answer_scale: bool = False  # a few numbers and words that make one scale: 0, 1, 2, "3+"
     is_encoding_guessed: bool = False
 
 
@@ -114,7 +114,7 @@ class Source(Protocol):
         A source may deliver only the first of them, as many for each column.
         """
 
-    def where(self, row: int) -> str:
+    def locate(self, row: int) -> str:
         """The place of a row, as a person would look for it."""
 
     def close(self) -> None: ...

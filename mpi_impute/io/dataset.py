@@ -1,4 +1,7 @@
-"""Any number of files, or each rank's arrays, as one table with one numbering of the rows."""
+"""Any number of files, or each rank's arrays, as one table with one numbering of the rows.
+
+What has been read of a column, kept in narrow types for the later passes.
+"""
 
 from __future__ import annotations
 
@@ -15,18 +18,18 @@ import numpy as np
 
 from mpi_impute.errors import InputError, Notice
 from mpi_impute.io import paths, sharing
+from mpi_impute.io.coercion import Coercer, Vocabulary, scale_notice, tolerated_notices
 from mpi_impute.io.columns import Column, Kind, Labels, Notation, ReadOptions
-from mpi_impute.io.doubts import scale_notice, word_doubts
-from mpi_impute.io.kept import KeptRuns
 from mpi_impute.io.readers import memory, names, values
 from mpi_impute.io.readers.parts import Part, agree
 from mpi_impute.io.readers.sources import OpenSources
-from mpi_impute.io.readers.string_columns import with_figures
-from mpi_impute.io.tidying import Tidier
+from mpi_impute.io.readers.spool import Spool
+from mpi_impute.io.readers.text_parsing.string_columns import with_parsed_strings
+from mpi_impute.io.readers.values import narrowed, widened
 from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.phrases import flag
 
-_NOTICES_OF_A_KIND = 3
+_MAX_NOTICES_PER_CODE = 3
 _PLAIN = Notation()
 
 
@@ -34,8 +37,8 @@ _PLAIN = Notation()
 class _Reading:
     """A column that is being read."""
 
-    tidier: Tidier
-    kept: KeptRuns
+    coercer: Coercer
+    kept: ColumnCache
 
 
 class Dataset:
@@ -55,7 +58,7 @@ class Dataset:
         self.paths: list[Path] = [part.file.path for part in parts if part.file]
         self.file_rows = [part.n_rows for part in parts if part.file]
         self.pinned: list[range] | None = None
-        self.notices = _first_of_each_kind([note for part in parts for note in part.notices])
+        self.notices = _first_of_each_code([note for part in parts for note in part.notices])
         self.extras: dict[str, str] = {}
         self._tolerated: set[str] = set()
         self._scales: dict[str, bool] = {}  # numbers that became levels, and whether to say so
@@ -116,18 +119,18 @@ class Dataset:
             self._readings.pop(column, None)
             notations = (each.get(column, _PLAIN) for each in self._schema.notations)
             is_scale = (
-                any(n.holds_answers for n in notations) if levels is None else column in levels
+                any(n.is_answer_scale for n in notations) if levels is None else column in levels
             )
             if self.kinds[column] is Kind.NUMBER and is_scale:
                 self.kinds[column] = Kind.TEXT
                 self._scales[column] = levels is None
 
-    def doubts(self, comm: Communicator, columns: Sequence[str]) -> list[Notice]:
+    def read_notices(self, comm: Communicator, columns: Sequence[str]) -> list[Notice]:
         """Warnings of what the reading so far has tolerated in these columns. Collective."""
-        read = [(name, self._readings[name].tidier) for name in columns if name in self._readings]
-        mine = {(name, sort): d for name, tidier in read for sort, d in tidier.doubts.items()}
+        read = [(name, self._readings[name].coercer) for name in columns if name in self._readings]
+        mine = {(name, sort): d for name, coercer in read for sort, d in coercer.tolerated.items()}
         scales = [scale_notice(name) for name in columns if self._scales.get(name)]
-        return scales + word_doubts(mine, self.kinds, self.where, comm)
+        return scales + tolerated_notices(mine, self.kinds, self.locate, comm)
 
     def focus(self, rows: range, keep: bool = True) -> None:
         """Say that this rank will read only these rows, and whether to keep them for next time."""
@@ -143,12 +146,12 @@ class Dataset:
         stored = {name: self.resolve(name) for name in columns}
         pieces: dict[str, list[Column]] = {column: [] for column in stored.values()}
         while start < stop:
-            run, start = self._read_some(list(pieces), start, stop)
-            for column, piece in run.items():
+            chunk, start = self._read_some(list(pieces), start, stop)
+            for column, piece in chunk.items():
                 pieces[column].append(piece)
         return {
             name: values.join(
-                pieces[column] or [self._reading(column).tidier.tidy(np.empty(0), _PLAIN, start)]
+                pieces[column] or [self._reading(column).coercer.coerce(np.empty(0), _PLAIN, start)]
             )
             for name, column in stored.items()
         }
@@ -160,34 +163,34 @@ class Dataset:
         """
         import pyarrow as pa
 
-        runs = []
+        pieces = []
         while start < stop:
             index = bisect_right(self._starts, start) - 1
             first, end = self._starts[index], min(stop, self._starts[index + 1])
             source = self._sources.source(self._parts[index])
             if not hasattr(source, "verbatim"):
                 return {}
-            run = source.verbatim(start - first, end - first)
+            chunk = source.verbatim(start - first, end - first)
             agreed = {own: name for name, own in self._schema.spellings[index].items()}
-            runs.append({agreed.get(own, own): array for own, array in run.items()})
-            start += len(next(iter(run.values())))
+            pieces.append({agreed.get(own, own): array for own, array in chunk.items()})
+            start += len(next(iter(chunk.values())))
         return {
-            name: pa.chunked_array([run[name] for run in runs]).combine_chunks()
-            for name, array in (runs[0] if runs else {}).items()
-            if all(name in run and run[name].type == array.type for run in runs)
+            name: pa.chunked_array([chunk[name] for chunk in pieces]).combine_chunks()
+            for name, array in (pieces[0] if pieces else {}).items()
+            if all(name in chunk and chunk[name].type == array.type for chunk in pieces)
         }
 
-    def where(self, row: int) -> str:
+    def locate(self, row: int) -> str:
         """The place of a row, as a person would look for it."""
         index = bisect_right(self._starts, row) - 1
         part, row = self._parts[index], row - self._starts[index]
         if part.scan is not None and part.file and part.file.path.exists():
-            return self._sources.source(part).where(row)
+            return self._sources.source(part).locate(row)
         return f"{part.name}, row {row + 1}"
 
     def _reading(self, column: str) -> _Reading:
         if column not in self._readings:
-            tidier = Tidier(
+            coercer = Coercer(
                 column,
                 self.kinds[column],
                 self.missing_codes.get(column, ()),
@@ -195,7 +198,7 @@ class Dataset:
                 is_tolerant=column in self._tolerated,
             )
             self._readings[column] = _Reading(
-                tidier, KeptRuns(self._sources.spool, tidier.vocabulary)
+                coercer, ColumnCache(self._sources.spool, coercer.vocabulary)
             )
         return self._readings[column]
 
@@ -209,14 +212,14 @@ class Dataset:
             self._starts[index],
             min(stop, self._starts[index + 1]),
         )
-        run: dict[str, Column] = {}
+        chunk: dict[str, Column] = {}
         for column in columns:
             piece, stop = self._reading(column).kept.find(start, stop)
             if piece is not None:
-                run[column] = piece
+                chunk[column] = piece
         spelling = self._schema.spellings[index]
         if wanted := {
-            column: spelling.get(column, column) for column in columns if column not in run
+            column: spelling.get(column, column) for column in columns if column not in chunk
         }:
             stored = self._sources.read(part, list(wanted.values()), start - first, stop - first)
             stop = start + min(map(len, stored.values()))
@@ -224,13 +227,13 @@ class Dataset:
                 reading, piece = self._reading(column), stored[own][: stop - start]
                 notation = self._schema.notations[index].get(column, _PLAIN)
                 try:
-                    run[column] = reading.tidier.tidy(piece, notation, start)
+                    chunk[column] = reading.coercer.coerce(piece, notation, start)
                 except values.BadValue as bad:
-                    raise bad.at(self.where(start + bad.row), column) from None
-                is_text = isinstance(piece, Labels) or isinstance(run[column], Labels)
-                if self._is_keeping and (is_text or not part.has_numbers_at_hand):
-                    reading.kept.add(start, run[column])
-        return {column: piece[: stop - start] for column, piece in run.items()}, stop
+                    raise bad.at(self.locate(start + bad.row), column) from None
+                is_text = isinstance(piece, Labels) or isinstance(chunk[column], Labels)
+                if self._is_keeping and (is_text or not part.has_cheap_numbers):
+                    reading.kept.add(start, chunk[column])
+        return {column: piece[: stop - start] for column, piece in chunk.items()}, stop
 
 
 def open_files(
@@ -268,7 +271,7 @@ def open_arrays(
     name = "the data" if comm.size == 1 else f"the data of rank {comm.rank}"
     with _new_sources(options) as sources:
         table = memory.open_table(name, columns, options)
-        parts_by_rank = comm.allgather([with_figures(sources.hold(table), table, options)])
+        parts_by_rank = comm.allgather([with_parsed_strings(sources.hold(table), table, options)])
         dataset = Dataset("the data", [parts[0] for parts in parts_by_rank], sources, options)
         dataset.extras, dataset.pinned = given, _rows_by_rank(parts_by_rank)
         return dataset
@@ -290,14 +293,50 @@ def _rows_by_rank(parts_by_rank: list[list[Part]]) -> list[range]:
     return [range(start, stop) for start, stop in pairwise(accumulate(counts, initial=0))]
 
 
-def _first_of_each_kind(notices: list[Notice]) -> list[Notice]:
+def _first_of_each_code(notices: list[Notice]) -> list[Notice]:
     """A thousand partitions with the same quirk need not make a thousand warnings."""
     by_code: dict[str, list[Notice]] = {}
     for notice in notices:
         by_code.setdefault(notice.code, []).append(notice)
     kept = []
     for code, alike in by_code.items():
-        kept += alike[:_NOTICES_OF_A_KIND]
-        if (rest := len(alike) - _NOTICES_OF_A_KIND) > 0:
+        kept += alike[:_MAX_NOTICES_PER_CODE]
+        if (rest := len(alike) - _MAX_NOTICES_PER_CODE) > 0:
             kept[-1] = Notice(code, f"{kept[-1].message} There are {rest} more such cases.")
     return kept
+
+
+class ColumnCache:
+    """Runs of one column that do not overlap. Text is kept as its codes in the vocabulary."""
+
+    def __init__(self, spool: Spool, vocabulary: Vocabulary) -> None:
+        self._spool, self._vocabulary = spool, vocabulary
+        self._starts: list[int] = []
+        self._runs: list[tuple[int, bool]] = []  # where each stops, and whether it is text
+        self._has_room = True
+
+    def find(self, start: int, stop: int) -> tuple[Column | None, int]:
+        """The rows from `start` on, if they are kept, and how far towards `stop` that holds."""
+        later = bisect_right(self._starts, start)
+        end, is_text = self._runs[later - 1] if later else (0, False)
+        if start >= end:
+            return None, min([stop, *self._starts[later : later + 1]])
+        first = self._starts[later - 1]
+        stored = self._spool.get((self, first), 0)[start - first : stop - first]
+        return self._vocabulary.labels(stored) if is_text else widened(stored), min(stop, end)
+
+    def add(self, start: int, chunk: Column) -> None:
+        """Keep rows that `find` did not have."""
+        is_text = isinstance(chunk, Labels)
+        if not self._has_room or (is_text and self._vocabulary.is_full):
+            return
+        stored = chunk.codes if isinstance(chunk, Labels) else chunk
+        narrow = narrowed(stored)
+        try:  # a view would keep a whole batch alive
+            self._spool.put((self, start), [narrow.copy() if narrow is stored else narrow])
+        except OSError:  # the rest is read again in each pass
+            self._has_room = False
+            return
+        place = bisect_right(self._starts, start)
+        self._starts.insert(place, start)
+        self._runs.insert(place, (start + len(chunk), is_text))

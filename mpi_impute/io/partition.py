@@ -68,8 +68,8 @@ def partition(
             write(comm, read)
         else:
             # Only its own rank can read a file, so the rows travel to the root, which writes.
-            runs = block_ranges(dataset.pinned[comm.rank], len(kinds), dataset.line_bytes)
-            arriving = comm.relay(map(read, runs))
+            pieces = block_ranges(dataset.pinned[comm.rank], len(kinds), dataset.line_bytes)
+            arriving = comm.relay(map(read, pieces))
             if comm.is_root:
                 write(Communicator(), _in_order(arriving))
             for _ in arriving:

@@ -8,15 +8,13 @@ import os
 import platform
 import re
 from collections.abc import Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import takewhile
 from pathlib import Path
-from typing import Any
 
-from mpi_impute.arrays import Ints
 from mpi_impute.errors import InputError, Notice
-from mpi_impute.io.readers import keys
 from mpi_impute.io.readers.formats import SUFFIXES, Format, suffix_of
+from mpi_impute.io.readers.input_file import InputFile, folder_keys, unify_keys
 from mpi_impute.io.readers.names import listed, natural_key
 from mpi_impute.phrases import flag
 
@@ -28,27 +26,6 @@ _DELTA_LOG = "_delta_log"
 _UNREAD_LOGS = {"a Hudi": ".hoodie", "an Iceberg": "metadata/snap-*.avro"}
 # In a folder with files of these formats, a workbook or the like is a codebook, or their source.
 _BULK_FORMATS = (Format.HDF5, Format.PARQUET, Format.CSV)
-
-
-@dataclass(frozen=True, slots=True)
-class DeltaView:
-    """How a Delta table sees one of its Parquet files."""
-
-    columns: tuple[tuple[str, str], ...]  # each one's name in the table, and in the file
-    deleted: Ints | None = None  # rows that are still in the file
-
-
-@dataclass(frozen=True, slots=True)
-class InputFile:
-    path: Path
-    group: str | None = None  # of an HDF5 file; or the sheet of a workbook
-    keys: tuple[keys.Key, ...] = ()
-    delta: DeltaView | None = None
-    codebook: Any = None  # what one pass over a Stata, SPSS or SAS file has found
-
-    @property
-    def name(self) -> str:
-        return f"{self.path}:{self.group}" if self.group else str(self.path)
 
 
 def expand(inputs: Sequence[str]) -> tuple[list[InputFile], list[Notice]]:
@@ -74,7 +51,7 @@ def expand(inputs: Sequence[str]) -> tuple[list[InputFile], list[Notice]]:
     files = _with_keys(files, Path(os.path.commonpath([*map(_absolute, named)])))
     if len(files) > 1 or files[0].path != Path(inputs[0]):  # one file by its name is that file
         files = _current(files)
-    settled = keys.settled([file.keys for file in files])
+    settled = unify_keys([file.keys for file in files])
     files = [replace(file, keys=own) for file, own in zip(files, settled, strict=True)]
     return sorted(files, key=lambda file: natural_key(file.name)), notices
 
@@ -196,7 +173,7 @@ def _absolute(path: Path) -> Path:
 def _with_keys(files: list[InputFile], top: Path) -> list[InputFile]:
     """Folders such as year=2020 give a column, below the one that all the inputs name."""
     below = (_absolute(file.path).parent.parts[len(top.parts) :] for file in files)
-    return [replace(f, keys=keys.in_folders(parts)) for f, parts in zip(files, below, strict=True)]
+    return [replace(f, keys=folder_keys(parts)) for f, parts in zip(files, below, strict=True)]
 
 
 def _log_keeper(folder: Path, known: dict[Path, Path | None]) -> Path | None:

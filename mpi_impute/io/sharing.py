@@ -11,17 +11,17 @@ from mpi_impute import progress
 from mpi_impute.errors import InputError, Notice
 from mpi_impute.io import paths
 from mpi_impute.io.columns import ReadOptions
-from mpi_impute.io.paths import InputFile
 from mpi_impute.io.readers.formats import Format, detect
+from mpi_impute.io.readers.input_file import InputFile
 from mpi_impute.io.readers.parts import Part
 from mpi_impute.io.readers.sources import OpenSources
-from mpi_impute.io.readers.string_columns import with_figures
+from mpi_impute.io.readers.text_parsing.string_columns import with_parsed_strings
 from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.phrases import flag
 
 SPLIT_BYTES = 4 << 20  # a smaller file is left to one rank
 
-Stretches = list[tuple[InputFile, range]]
+ByteRanges = list[tuple[InputFile, range]]
 
 
 def describe_shared(
@@ -36,19 +36,21 @@ def describe_shared(
     place = readers.index(comm.rank) if comm.rank in readers else -1
     cuts = [edges[-1] * edge // len(readers) for edge in range(len(readers) + 1)]
     low, high = (cuts[place], cuts[place + 1]) if place >= 0 else (0, 0)
-    mine, stretches, is_any_split = [], Stretches(), False
+    mine, byte_ranges, is_any_split = [], ByteRanges(), False
     for file, (start, stop) in zip(files, pairwise(edges), strict=True):
         if low <= (start + stop) // 2 < high:
             mine.append(file)
         if stop - start >= SPLIT_BYTES and any(start < cut < stop for cut in cuts):
             is_any_split = True
-            if stretch := range(max(low, start) - start, min(high, stop) - start):
-                stretches.append((file, stretch))
-    work = sum(file.path.stat().st_size for file in mine) if not stretches else high - low
+            if byte_range := range(max(low, start) - start, min(high, stop) - start):
+                byte_ranges.append((file, byte_range))
+    work = sum(file.path.stat().st_size for file in mine) if not byte_ranges else high - low
     with progress.task("reading", work) as advance:
         report = _polling(advance, comm)
         scans = (
-            _scan_stretches(stretches, mine, sources, options, report, comm) if is_any_split else {}
+            _scan_byte_ranges(byte_ranges, mine, sources, options, report, comm)
+            if is_any_split
+            else {}
         )
         return [
             _describe(file, scans.get(file.name), sources, options, report) for file in mine
@@ -98,11 +100,11 @@ def _describe(
     part = sources.describe(file, report, scan)
     if (scan := part.scan) is not None:
         return replace(part, notations=scan.notations, faults=scan.faults, left_out=scan.left_out)
-    return with_figures(part, sources.source(part), options)
+    return with_parsed_strings(part, sources.source(part), options)
 
 
-def _scan_stretches(
-    stretches: Stretches,
+def _scan_byte_ranges(
+    byte_ranges: ByteRanges,
     mine: Sequence[InputFile],
     sources: OpenSources,
     options: ReadOptions,
@@ -110,20 +112,22 @@ def _scan_stretches(
     comm: Communicator,
 ) -> dict[str, Any]:
     """The scans of those of `mine` that are CSV files and that several ranks have shared."""
-    shares = {}
-    for file, stretch in stretches:
+    partials = {}
+    for file, byte_range in byte_ranges:
         if not (file.group or file.delta) and detect(file.path, file.name) is Format.CSV:
-            from mpi_impute.io.readers.delimited.splitting import scan_stretch
+            from mpi_impute.io.readers.delimited.scan import scan_byte_range
 
-            share = scan_stretch(file.path, file.name, options, stretch, sources.spool, report)
-            shares[file.name] = share
-    shares = comm.allreduce_by(shares, _joined)
+            partial = scan_byte_range(
+                file.path, file.name, options, byte_range, sources.spool, report
+            )
+            partials[file.name] = partial
+    partials = comm.allreduce_by(partials, _joined)
     scans = {}
     for file in mine:
-        if (share := shares.get(file.name)) is not None:
-            from mpi_impute.io.readers.delimited.splitting import assemble
+        if (partial := partials.get(file.name)) is not None:
+            from mpi_impute.io.readers.delimited.scan import assemble
 
-            scans[file.name] = assemble(file.path, file.name, options, share)
+            scans[file.name] = assemble(file.path, file.name, options, partial)
     return scans
 
 

@@ -113,7 +113,7 @@ class RawChunk:
 
     def refuse(self, name: str, wrong: Mask, cause: str) -> NoReturn:
         at = int(np.argmax(wrong))
-        place = self.dataset.where(self.start + at if self.rows is None else int(self.rows[at]))
+        place = self.dataset.locate(self.start + at if self.rows is None else int(self.rows[at]))
         raise InputError(f"{place}: column {name!r} {cause}")
 
     def is_missing(self, name: str) -> Mask:

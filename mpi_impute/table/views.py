@@ -45,8 +45,8 @@ class _View(Dataset):
     def read(self, columns: Sequence[str], start: int, stop: int) -> dict[str, Column]:
         return self._base.read(columns, start, stop)
 
-    def where(self, row: int) -> str:
-        return self._base.where(row)
+    def locate(self, row: int) -> str:
+        return self._base.locate(row)
 
     def focus(self, rows: range, keep: bool = True) -> None:
         self._base.focus(rows, keep)
@@ -54,8 +54,8 @@ class _View(Dataset):
     def tolerate(self, columns: Sequence[str], levels: Set[str] | None = None) -> None:
         self._base.tolerate(columns, levels)
 
-    def doubts(self, comm: Communicator, columns: Sequence[str]) -> list[Notice]:
-        return self._base.doubts(comm, [name for name in columns if name in self._base.kinds])
+    def read_notices(self, comm: Communicator, columns: Sequence[str]) -> list[Notice]:
+        return self._base.read_notices(comm, [name for name in columns if name in self._base.kinds])
 
 
 class Derived(_View):
@@ -130,9 +130,9 @@ class Stacked(_View):
 
         return {n: concatenate([above[n], below(n)]) if upper else below(n) for n in columns}
 
-    def where(self, row: int) -> str:
+    def locate(self, row: int) -> str:
         edge = self._base.n_rows
-        return self._base.where(row) if row < edge else self._lower.where(row - edge)
+        return self._base.locate(row) if row < edge else self._lower.locate(row - edge)
 
     def focus(self, rows: range, keep: bool = True) -> None:
         for dataset, own in zip((self._base, self._lower), self.split(rows), strict=True):
@@ -142,8 +142,11 @@ class Stacked(_View):
         self._base.tolerate(columns, levels)
         self._lower.tolerate(self._in_lower(columns), levels)
 
-    def doubts(self, comm: Communicator, columns: Sequence[str]) -> list[Notice]:
-        return [*super().doubts(comm, columns), *self._lower.doubts(comm, self._in_lower(columns))]
+    def read_notices(self, comm: Communicator, columns: Sequence[str]) -> list[Notice]:
+        return [
+            *super().read_notices(comm, columns),
+            *self._lower.read_notices(comm, self._in_lower(columns)),
+        ]
 
     def _in_lower(self, columns: Sequence[str]) -> list[str]:
         return [found for name in columns if (found := names.match(name, self._lower.kinds))]

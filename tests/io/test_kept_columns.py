@@ -8,7 +8,7 @@ from hypothesis.extra.numpy import arrays
 from hypothesis.strategies import sampled_from
 from io_support import CLEAN, N, clean_frame, contents, opened, plain
 
-from mpi_impute.io import tidying
+from mpi_impute.io import coercion
 from mpi_impute.io.readers import parquet, spool
 from mpi_impute.io.readers.values import narrowed, widened
 
@@ -54,7 +54,7 @@ def test_each_level_is_worked_on_once(table):
 
 
 def test_the_levels_of_an_identifier_are_not_hoarded(tmp_path, monkeypatch):
-    monkeypatch.setattr(tidying, "MAX_LEVELS", 30)
+    monkeypatch.setattr(coercion, "MAX_LEVELS", 30)
     ids = [f"id {row}" for row in range(200)]
     pd.DataFrame({"id": ids}).to_parquet(tmp_path / "t.parquet")
     with opened(tmp_path / "t.parquet") as dataset:

@@ -31,7 +31,7 @@ def outcome(path):
         with opened(path) as dataset:
             usable = [name for name in dataset.kinds if name not in dataset.faults]
             dataset.tolerate(usable)
-            dataset.where(dataset.n_rows - 1)
+            dataset.locate(dataset.n_rows - 1)
             table = contents(dataset, usable, step=1000)
             assert all(len(column) == dataset.n_rows for column in table.values())
             return table

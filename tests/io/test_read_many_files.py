@@ -24,8 +24,8 @@ def test_partitions_may_differ_in_order_type_spelling_levels_and_length(tmp_path
     with opened(tmp_path / "p*") as dataset:
         assert dataset.file_rows == [1, 1, 0, 6, 1, 0, N - 9]
         assert list(contents(dataset).items()) == list(CLEAN.items())
-        assert dataset.where(1).endswith("p2.csv, line 2")
-        assert dataset.where(10).endswith("p12.h5, row 2")
+        assert dataset.locate(1).endswith("p2.csv, line 2")
+        assert dataset.locate(10).endswith("p12.h5, row 2")
 
 
 def test_a_partition_that_lacks_a_column_is_named(tmp_path):

@@ -12,8 +12,7 @@ from io_support import read, saved
 from mpi_impute.io.columns import ReadOptions
 from mpi_impute.io.readers.delimited import chunks
 from mpi_impute.io.readers.delimited.dialect import Dialect
-from mpi_impute.io.readers.delimited.scan import scan_file
-from mpi_impute.io.readers.delimited.splitting import assemble, scan_stretch
+from mpi_impute.io.readers.delimited.scan import assemble, scan_byte_range, scan_file
 from mpi_impute.io.readers.spool import Spool
 from support import python
 
@@ -23,7 +22,7 @@ NOTES = ["plain", "", "a, b", 'say "no"', "two\nlines", ",\n", '"', "x\r\n\r\ny"
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
     monkeypatch.setattr(chunks, "CHUNK_BYTES", 211)
-    monkeypatch.setattr(chunks, "_GLANCE_BYTES", 16)
+    monkeypatch.setattr(chunks, "_LOOK_BACK_BYTES", 16)
 
 
 def table_text(seed, n_rows=120):
@@ -50,7 +49,7 @@ def test_stretches_add_up_to_the_scan_of_one_rank(tmp_path, seed):
     path, options = saved(tmp_path / "t.csv", text), ReadOptions()
     edges = [0, *sorted(random.Random(seed).sample(range(1, len(text)), 5)), len(text)]
     share, *later = (
-        scan_stretch(path, "t", options, range(*ends), Spool(), abs) for ends in pairwise(edges)
+        scan_byte_range(path, "t", options, range(*ends), Spool(), abs) for ends in pairwise(edges)
     )
     for other in later:
         share.absorb(other)
@@ -80,7 +79,7 @@ for path in sys.argv[1:]:
         dataset.tolerate(["x"])
         dataset.focus(rows)
         x = dataset.read(["x"], rows.start, rows.stop)["x"].tolist()
-        said = [notice.message for notice in dataset.notices + dataset.doubts(comm, ["x"])]
+        said = [notice.message for notice in dataset.notices + dataset.read_notices(comm, ["x"])]
     found = comm.gather((x, sum(parsed)))
     if comm.is_root:
         print(json.dumps([[v for x, _ in found for v in x], max(n for _, n in found), said]))

@@ -13,7 +13,7 @@ import mpi_impute
 from mpi_impute import InputError
 from mpi_impute.io.columns import Kind, ReadOptions
 from mpi_impute.io.dataset import open_arrays
-from mpi_impute.io.readers import string_columns
+from mpi_impute.io.readers.text_parsing import string_columns
 from mpi_impute.parallel.communicator import Communicator
 
 
@@ -42,7 +42,7 @@ def tolerated(dataset):
         dataset.focus(range(dataset.n_rows))
         values = contents(dataset)["x"]
         assert contents(dataset, step=7)["x"] == values
-        return values, [(n.code, n.message) for n in dataset.doubts(Communicator(), ["x"])]
+        return values, [(n.code, n.message) for n in dataset.read_notices(Communicator(), ["x"])]
 
 
 def written(form):

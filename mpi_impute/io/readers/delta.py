@@ -14,11 +14,10 @@ import pyarrow as pa
 from mpi_impute.arrays import Ints
 from mpi_impute.errors import InputError
 from mpi_impute.io.columns import Column, Labels, ReadOptions
-from mpi_impute.io.paths import DeltaView, InputFile
 from mpi_impute.io.readers import names
 from mpi_impute.io.readers.fields import Field, Fields, FieldTable, unusable
 from mpi_impute.io.readers.formats import library
-from mpi_impute.io.readers.keys import Key
+from mpi_impute.io.readers.input_file import DeltaView, InputFile, Key
 from mpi_impute.io.readers.parquet import ParquetTable
 
 _STORED_NAME = b"delta.columnMapping.physicalName"
@@ -99,6 +98,6 @@ def _kept_rows(parquet: FieldTable, name: str, kept_before: Ints, start: int, st
         return parquet.read([name], start, stop)[name]
     rows = np.arange(start, stop)
     rows += np.searchsorted(kept_before, rows, side="right")
-    run = parquet.read([name], int(rows[0]), int(rows[-1]) + 1)[name]
+    chunk = parquet.read([name], int(rows[0]), int(rows[-1]) + 1)[name]
     rows -= rows[0]
-    return Labels(run.codes[rows], run.levels) if isinstance(run, Labels) else run[rows]
+    return Labels(chunk.codes[rows], chunk.levels) if isinstance(chunk, Labels) else chunk[rows]

@@ -11,9 +11,9 @@ import pyarrow as pa
 
 from mpi_impute.errors import InputError
 from mpi_impute.io.columns import Kind, ReadOptions
-from mpi_impute.io.paths import InputFile
-from mpi_impute.io.readers.batches import Batches
+from mpi_impute.io.readers.arrow import Batches
 from mpi_impute.io.readers.fields import Fields, FieldTable
+from mpi_impute.io.readers.input_file import InputFile
 
 
 def open_arrow(file: InputFile, options: ReadOptions) -> FieldTable:

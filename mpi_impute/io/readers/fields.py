@@ -15,9 +15,9 @@ from mpi_impute.io.readers import names
 from mpi_impute.io.readers.values import (
     BadValue,
     blank_out,
+    clean_numbers,
     labels_from_numbers,
     spell,
-    tidy_numbers,
 )
 
 _STEP_BYTES = 32 << 20
@@ -59,10 +59,10 @@ def masked(field: Field, hidden: Callable[[int, int], Any]) -> Field:
     """The column with its values missing in the rows where `hidden` is true."""
 
     def fetch(start: int, stop: int) -> Column:
-        run, mask = field.fetch(start, stop), hidden(start, stop) != 0
-        if isinstance(run, Labels):
-            return Labels(np.where(mask, -1, run.codes), run.levels)
-        return blank_out(run, mask)
+        chunk, mask = field.fetch(start, stop), hidden(start, stop) != 0
+        if isinstance(chunk, Labels):
+            return Labels(np.where(mask, -1, chunk.codes), chunk.levels)
+        return blank_out(chunk, mask)
 
     return replace(field, fetch=fetch)
 
@@ -99,13 +99,13 @@ class FieldTable:
             return {column: self._fetch(column, start, stop) for column in columns}
         pieces: dict[str, list[Column]] = {column: [] for column in columns}
         for first in range(start, stop, step):
-            for column, run in pieces.items():
+            for column, chunk in pieces.items():
                 piece = self._fetch(column, first, min(first + step, stop))
                 # A view would keep the whole slab of a wide matrix alive.
-                run.append(piece if isinstance(piece, Labels) else piece.copy())
-        return {column: concatenate(run) for column, run in pieces.items()}
+                chunk.append(piece if isinstance(piece, Labels) else piece.copy())
+        return {column: concatenate(chunk) for column, chunk in pieces.items()}
 
-    def where(self, row: int) -> str:
+    def locate(self, row: int) -> str:
         return f"{self.name}, row {row + 1}"
 
     def close(self) -> None:
@@ -115,7 +115,7 @@ class FieldTable:
         try:
             return self._fields[column].fetch(start, stop)
         except BadValue as bad:
-            raise bad.at(self.where(start + bad.row), column) from None
+            raise bad.at(self.locate(start + bad.row), column) from None
         except OSError as error:
             raise InputError(
                 f"{self.name}: column {column!r} cannot be read, and may be damaged "
@@ -160,7 +160,7 @@ def _labelled(field: Field, labels: Mapping[float, str], codes: Sequence[str]) -
     }
 
     def fetch(start: int, stop: int) -> Column:
-        run = labels_from_numbers(tidy_numbers(np.asarray(field.fetch(start, stop)), codes))
-        return Labels(run.codes, [levels.get(level, level) for level in run.levels])
+        chunk = labels_from_numbers(clean_numbers(np.asarray(field.fetch(start, stop)), codes))
+        return Labels(chunk.codes, [levels.get(level, level) for level in chunk.levels])
 
     return replace(field, kind=Kind.TEXT, fetch=fetch)

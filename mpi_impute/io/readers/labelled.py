@@ -15,13 +15,13 @@ import pyarrow as pa
 
 from mpi_impute.errors import InputError, Notice
 from mpi_impute.io.columns import Column, Kind, ReadOptions
-from mpi_impute.io.paths import InputFile
 from mpi_impute.io.readers import arrow, names
-from mpi_impute.io.readers.batches import Batches
+from mpi_impute.io.readers.arrow import Batches
 from mpi_impute.io.readers.fields import Field, FieldTable
 from mpi_impute.io.readers.formats import Format, library
+from mpi_impute.io.readers.input_file import InputFile
 from mpi_impute.io.readers.spool import Spool
-from mpi_impute.io.readers.values import missing_flag, spell, tidy_numbers
+from mpi_impute.io.readers.values import clean_numbers, missing_flag, spell
 from mpi_impute.phrases import flag
 
 BATCH_CELLS = 2_000_000  # each is a Python object for a moment, of about 32 bytes
@@ -149,7 +149,7 @@ class LabelledTable(FieldTable):
             columns = dict(zip(headings, self._batch(number), strict=True))
             for name, known in labels.items():
                 codes = names.missing_codes(options, name, headings)
-                values = np.unique(tidy_numbers(arrow.numbers(columns[name]), codes))
+                values = np.unique(clean_numbers(arrow.numbers(columns[name]), codes))
                 is_known = np.isin(values, list(known))
                 with_label[name].update(values[is_known].tolist())
                 without[name].update(values[~is_known & ~np.isnan(values)][: len(known)].tolist())

@@ -78,19 +78,19 @@ class ParquetTable(FieldTable):
         """The columns as they are stored, as Arrow arrays."""
         given = names.numbered([names.trim(name) or names.ROW_NAMES for name in self._names])
         return {
-            name: self._run(at, start, stop).cast(self._types[at]) for at, name in enumerate(given)
+            name: self._rows(at, start, stop).cast(self._types[at]) for at, name in enumerate(given)
         }
 
     def _field(self, place: int, column: Any, table: str) -> Field:
         what = f"{table}: column {column.name!r}"
-        field = arrow.field(column.type, partial(self._run, place), what)
+        field = arrow.field(column.type, partial(self._rows, place), what)
         if column.name.startswith("__index_level_"):  # pandas' name for an index that has none
             return replace(field, kind=Kind.ROW_NAMES, plain_text=False)
         if column.name in self._categories and field.kind is Kind.NUMBER:
             return replace(field, kind=Kind.TEXT)
         return field
 
-    def _run(self, place: int, start: int, stop: int) -> Any:
+    def _rows(self, place: int, start: int, stop: int) -> Any:
         group = bisect_right(self._group_starts, start) - 1
         cursor = self._cursors.get(place)
         try:

@@ -10,9 +10,9 @@ from typing import Any
 
 from mpi_impute.errors import Notice
 from mpi_impute.io.columns import Kind, Notation, ReadOptions
-from mpi_impute.io.paths import InputFile
 from mpi_impute.io.readers import names
 from mpi_impute.io.readers.formats import Format
+from mpi_impute.io.readers.input_file import InputFile
 from mpi_impute.phrases import flag
 
 _HOLDS = {Kind.NUMBER: "numbers", Kind.DATE: "dates", Kind.TEXT: "text"}
@@ -34,7 +34,7 @@ class Part:
     faults: dict[str, str] = field(default_factory=dict)  # why these columns cannot be used
 
     @property
-    def has_numbers_at_hand(self) -> bool:
+    def has_cheap_numbers(self) -> bool:
         """Whether its numbers are as quick to read again as they would be to fetch from a spool."""
         return self.format in (None, Format.HDF5) or self.scan is not None
 
@@ -96,7 +96,7 @@ def agree(parts: Sequence[Part], options: ReadOptions) -> Schema:
 
 def _lend_notations(by_part: list[dict[str, Notation]]) -> None:
     """A part that does not show its order of day and month, or its mark, has that of the rest."""
-    for aspect in "order", "mark":
+    for aspect in "order", "decimal_mark":
         shown: dict[str, set[Any]] = {}
         for name, notation in chain.from_iterable(map(dict.items, by_part)):
             shown.setdefault(name, set()).add(getattr(notation, aspect))

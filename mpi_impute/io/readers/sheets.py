@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from mpi_impute.errors import InputError, Notice
-from mpi_impute.io.paths import InputFile
 from mpi_impute.io.readers import names
 from mpi_impute.io.readers.formats import library
+from mpi_impute.io.readers.input_file import InputFile
 from mpi_impute.io.readers.values import spell
 
 # A sheet with this many times the rows of any other is the data; those are notes or a codebook.

@@ -11,9 +11,9 @@ from typing import Any
 
 from mpi_impute.errors import InputError, Notice
 from mpi_impute.io.columns import Column, ReadOptions, Source
-from mpi_impute.io.paths import InputFile
 from mpi_impute.io.readers.fields import FieldTable
 from mpi_impute.io.readers.formats import Format, detect
+from mpi_impute.io.readers.input_file import InputFile
 from mpi_impute.io.readers.parts import Part
 from mpi_impute.io.readers.spool import Spool
 from mpi_impute.progress import Advance
@@ -61,11 +61,11 @@ class OpenSources:
         source = self.source(part)
         if part.n_rows != source.n_rows:
             raise InputError(f"{part.name} has changed while it was being read")
-        run = source.read([name for name in columns if name in source.kinds], start, stop)
+        chunk = source.read([name for name in columns if name in source.kinds], start, stop)
         for key in part.file.keys if part.file else ():
-            if key.name in columns and key.name not in run:
-                run[key.name] = key.column(stop - start)
-        return run
+            if key.name in columns and key.name not in chunk:
+                chunk[key.name] = key.column(stop - start)
+        return chunk
 
     def source(self, part: Part) -> Source:
         source = self._open.pop(part.name, None) or self._reopen(part)

@@ -110,7 +110,7 @@ def in_use(labels: Labels) -> Labels:
     return Labels(codes, [levels[code] for code in used.tolist()])
 
 
-def tidy_labels(labels: Labels, absent: Set[str]) -> Labels:
+def clean_labels(labels: Labels, absent: Set[str]) -> Labels:
     """Keep the levels that occur, trimmed and distinct; those in `absent` become missing."""
     labels = in_use(labels)
     codes, levels = labels.codes, list(labels.levels)
@@ -128,7 +128,7 @@ def tidy_labels(labels: Labels, absent: Set[str]) -> Labels:
 
 def labels_from_numbers(numbers: Floats | Ints) -> Labels:
     distinct, codes = np.unique(numbers, return_inverse=True)
-    return tidy_labels(Labels(codes, [spell(value) for value in distinct.tolist()]), {"nan"})
+    return clean_labels(Labels(codes, [spell(value) for value in distinct.tolist()]), {"nan"})
 
 
 def as_labels(column: Column) -> Labels:
@@ -141,7 +141,7 @@ def join(pieces: Sequence[Column]) -> Column:
     return concatenate([as_labels(piece) for piece in pieces] if any_text else pieces)
 
 
-def tidy_numbers(numbers: NDArray[Any], codes: Sequence[str]) -> Floats | Ints:
+def clean_numbers(numbers: NDArray[Any], codes: Sequence[str]) -> Floats | Ints:
     """Widen to float64 or int64, without a copy where it is one already, and apply the codes."""
     whole = numbers.dtype.kind in "iub"
     # uint64 past 2**63 would wrap round to negative numbers.

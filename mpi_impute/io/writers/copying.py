@@ -23,7 +23,7 @@ from mpi_impute.io.writers.partitions import block_ranges
 from mpi_impute.io.writers.tables import to_arrow
 from mpi_impute.parallel.communicator import Communicator
 
-_MICROSECONDS_A_DAY = 86_400_000_000
+_MICROSECONDS_PER_DAY = 86_400_000_000
 _SPELLINGS = {  # that a type gives back as they were, or all but; 007 is no number
     "int64": r"^(0|-?[1-9]\d*)$",
     "float64": r"(?i)^-?(((0|[1-9]\d{0,15})(\.\d*)?|\.\d+)(e[-+]?\d+)?|inf|infinity)$",
@@ -40,15 +40,15 @@ def _as_stored(stored: Any, read: Any) -> Any:
 
 def _as_text(stored: Any, read: Any) -> Any:
     text = stored.cast(pa.string())
-    return _with_gaps(text, text)
+    return _with_nulls(text, text)
 
 
 def _spelled(name: str) -> Way:
-    return lambda stored, read: _with_gaps(stored, pc.utf8_trim_whitespace(stored)).cast(name)
+    return lambda stored, read: _with_nulls(stored, pc.utf8_trim_whitespace(stored)).cast(name)
 
 
 def _instants(stored: Any, read: Any) -> Any:
-    microseconds = np.rint(np.multiply(read, _MICROSECONDS_A_DAY, dtype=np.float64))
+    microseconds = np.rint(np.multiply(read, _MICROSECONDS_PER_DAY, dtype=np.float64))
     return to_arrow(microseconds).cast("int64").cast("timestamp[us]")
 
 
@@ -175,7 +175,7 @@ def _ways_of_read(read: Column | None, kind: Kind | None) -> set[Any]:
 
 def _ways_of_fields(text: Any, read: Column | None, kind: Kind | None, to_csv: bool) -> set[Any]:
     """A CSV file's column stays text, unless numbers or dates would lose nothing of it."""
-    values, is_date = _with_gaps(text, pc.utf8_trim_whitespace(text)), kind is Kind.DATE
+    values, is_date = _with_nulls(text, pc.utf8_trim_whitespace(text)), kind is Kind.DATE
     is_all_read = isinstance(read, np.ndarray) and np.isnan(read).sum() == values.null_count
     is_faithful = is_all_read and (is_date or _all_match(values, _MARKED_NUMBER))
     if to_csv:
@@ -197,7 +197,7 @@ def _agree(spelled: Any, read: Column | None) -> bool:
     return not (isinstance(read, np.ndarray) and (abs(numbers - read) > 1e-9 * abs(read)).any())
 
 
-def _with_gaps(text: Any, values: Any) -> Any:
+def _with_nulls(text: Any, values: Any) -> Any:
     """The values, but for nulls where the text is one of the usual spellings of a gap."""
     folded = pc.utf8_lower(pc.utf8_trim_whitespace(text))
     return pc.if_else(pc.is_in(folded, pa.array(MISSING_SPELLINGS, pa.string())), None, values)

@@ -27,8 +27,8 @@ def write_csv(path: Path, tables: Iterable[Any]) -> None:
 
 
 def _lines(columns: Sequence[Any]) -> Any:
-    gaps = pc.JoinOptions("replace", "")
-    rows = pc.binary_join_element_wise(*columns, ",", options=gaps)
+    nulls_as_empty = pc.JoinOptions("replace", "")
+    rows = pc.binary_join_element_wise(*columns, ",", options=nulls_as_empty)
     if len(columns) == 1:  # an empty line would not count as a row
         rows = pc.if_else(pc.equal(rows, ""), '""', rows)
     lines = pc.binary_join_element_wise(rows, "", "\n")

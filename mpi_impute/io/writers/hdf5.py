@@ -62,9 +62,9 @@ class _ColumnWriter:
         elif isinstance(column, Labels):
             if self._levels is None:  # row names that were numbers in an earlier file
                 self._start_levels()
-                self._rewrite(np.int32, lambda run: self._codes(labels_from_numbers(run)))
+                self._rewrite(np.int32, lambda chunk: self._codes(labels_from_numbers(chunk)))
         elif not np.can_cast(column.dtype, self._dataset.dtype):  # whole numbers, until now
-            self._rewrite(np.float64, lambda run: run)
+            self._rewrite(np.float64, lambda chunk: chunk)
         values = self._codes(column) if isinstance(column, Labels) else column
         stop = self._written + len(values)
         self._dataset[self._written : stop] = values

@@ -49,10 +49,10 @@ def write_partitions(
         with progress.task("writing", len(partitions.rows(mine))) as advance:
 
             def blocks(rows: range) -> Iterator[Mapping[str, Column]]:
-                runs = block_ranges(rows, len(kinds), text_bytes)
-                for run, block in zip(runs, mapper(read, runs), strict=True):
+                pieces = block_ranges(rows, len(kinds), text_bytes)
+                for span, block in zip(pieces, mapper(read, pieces), strict=True):
                     yield block
-                    advance(len(run))
+                    advance(len(span))
                     comm.poll()
 
             for part in mine:

@@ -55,7 +55,7 @@ def write_table(
                 write_hdf5(temporary, (_as_columns(b, kinds) for b in blocks), kinds, n_rows)
 
 
-def write_in_turn(path: Path, blocks: Blocks, dataset: Dataset, comm: Communicator) -> None:
+def write_through_root(path: Path, blocks: Blocks, dataset: Dataset, comm: Communicator) -> None:
     """One row for each of the catalog's. The ranks' blocks pass through the root. Collective."""
     arriving = comm.relay(blocks)
     if comm.is_root:

@@ -16,15 +16,15 @@ from mpi_impute.io.readers.delimited.stream import Stream
 
 CHUNK_BYTES = 2 << 20
 MAX_RECORD_BYTES = 32 << 20
-_BYTES_A_COLUMN = 16 << 10  # so that what a chunk costs for each column is small beside its text
-_LARGEST_CHUNK = 8  # times the usual size
-_GLANCE_BYTES = 1 << 12
+_BYTES_PER_COLUMN = 16 << 10  # so that what a chunk costs for each column is small beside its text
+_MAX_CHUNK_FACTOR = 8  # times the usual size
+_LOOK_BACK_BYTES = 1 << 12
 _LINE_END = re.compile(rb"\r\n?|\n")
 
 
 def chunk_bytes(layout: Layout) -> int:
-    widening = len(layout.header) * _BYTES_A_COLUMN // (2 << 20)
-    return CHUNK_BYTES * min(max(widening, 1), _LARGEST_CHUNK)
+    widening = len(layout.header) * _BYTES_PER_COLUMN // (2 << 20)
+    return CHUNK_BYTES * min(max(widening, 1), _MAX_CHUNK_FACTOR)
 
 
 def cut(
@@ -54,7 +54,7 @@ def cut(
 
 
 def _start_of(chunk: int, stream: Stream, layout: Layout) -> int:
-    limit, reach = layout.start + chunk * chunk_bytes(layout), _GLANCE_BYTES
+    limit, reach = layout.start + chunk * chunk_bytes(layout), _LOOK_BACK_BYTES
     while True:
         start = max(layout.start, limit - reach)
         stream.skip_to(start)
@@ -76,7 +76,7 @@ def _last_record_end(data: bytes, dialect: Dialect) -> int:
     if b'"' not in data:
         feed = data.rfind(b"\n")
         return max(feed, data.rfind(b"\r", feed + 1)) + 1
-    tail = data[-_GLANCE_BYTES:]
+    tail = data[-_LOOK_BACK_BYTES:]
     if (end := _sure_record_end(tail, dialect)) is not None:
         return len(data) - len(tail) + end
     return int(dialect.record_ends(data).max(initial=0))
@@ -89,8 +89,8 @@ def _sure_record_end(data: bytes, dialect: Dialect) -> int | None:
         return None
     lines = data[line.end() :]
     end = int(dialect.record_ends(lines).max(initial=0))
-    return line.end() + end if end > dialect.switches(lines)[2] else None
+    return line.end() + end if end > dialect.quote_states(lines)[2] else None
 
 
 def _ends_in_quotes(data: bytes, dialect: Dialect) -> bool:
-    return bool(dialect.switches(data[_last_record_end(data, dialect) :])[1][-1:].any())
+    return bool(dialect.quote_states(data[_last_record_end(data, dialect) :])[1][-1:].any())

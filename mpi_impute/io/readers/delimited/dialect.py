@@ -13,7 +13,7 @@ import numpy as np
 from mpi_impute.arrays import Ints, Mask
 
 _QUOTE, _FEED, _RETURN = b'"\n\r'
-_GAP = re.compile(rb"[ \t]+")
+_BLANKS = re.compile(rb"[ \t]+")
 _LINE = re.compile(rb"[^\r\n]+")
 _MARGIN = re.compile(rb"(?<![^\r\n]) | (?![^\r\n])")
 
@@ -31,16 +31,16 @@ class Dialect:
     delimiter: str
     quoting: Quoting = Quoting.DOUBLED
     is_aligned: bool = False  # whether any run of spaces is one delimiter
-    gaps: tuple[int, ...] = ()  # in a file of fixed widths, a blank place between each two fields
+    breaks: tuple[int, ...] = ()  # in a file of fixed widths, a blank place between each two fields
 
     def normalised(self, data: bytes) -> bytes:
         """Whole lines as Arrow can parse them: with doubled quotes and single delimiters."""
         data = self._doubled(data)
-        if self.gaps:
-            return _LINE.sub(self._cut_at_gaps, data)
-        return _MARGIN.sub(b"", _GAP.sub(b" ", data)) if self.is_aligned else data
+        if self.breaks:
+            return _LINE.sub(self._cut_at_breaks, data)
+        return _MARGIN.sub(b"", _BLANKS.sub(b" ", data)) if self.is_aligned else data
 
-    def switches(self, data: bytes) -> tuple[Ints, Mask, int]:
+    def quote_states(self, data: bytes) -> tuple[Ints, Mask, int]:
         """The quotes that matter, whether the text after each is quoted, and from where that holds.
 
         `data` starts a line, and is taken to start outside quotes. An even run of quotes changes
@@ -62,7 +62,7 @@ class Dialect:
 
     def unquoted(self, data: bytes, places: Ints) -> Mask:
         """Which of the places are outside quotes."""
-        quotes, inside, _ = self.switches(data)
+        quotes, inside, _ = self.quote_states(data)
         return ~np.append(False, inside)[np.searchsorted(quotes, places)]
 
     def record_ends(self, data: bytes) -> Ints:
@@ -90,20 +90,22 @@ class Dialect:
         text = self.normalised(record).decode("utf-8", "surrogateescape").rstrip("\r\n")
         if self.quoting is Quoting.NONE or '"' not in text:
             return text.split(self.delimiter)
-        gap = re.escape(self.delimiter)
-        fields = re.findall(rf'{gap}(?:"((?:[^"]++|"")*+)"?)?([^{gap}]*)', self.delimiter + text)
+        delimiter = re.escape(self.delimiter)
+        fields = re.findall(
+            rf'{delimiter}(?:"((?:[^"]++|"")*+)"?)?([^{delimiter}]*)', self.delimiter + text
+        )
         return [quoted.replace('""', '"') + rest for quoted, rest in fields]
 
-    def _cut_at_gaps(self, found: re.Match[bytes]) -> bytes:
+    def _cut_at_breaks(self, found: re.Match[bytes]) -> bytes:
         """A line that runs over a gap stays one field, and is refused as such."""
         line = found[0].decode("utf-8", "surrogateescape")
         if (
             not line.strip()
             or self.delimiter in line
-            or any(line[at : at + 1].strip() for at in self.gaps)
+            or any(line[at : at + 1].strip() for at in self.breaks)
         ):
             return found[0]
-        fields = (line[start:end].strip() for start, end in pairwise((0, *self.gaps, len(line))))
+        fields = (line[start:end].strip() for start, end in pairwise((0, *self.breaks, len(line))))
         return self.delimiter.join(fields).encode("utf-8", "surrogateescape")
 
     def _doubled(self, data: bytes) -> bytes:

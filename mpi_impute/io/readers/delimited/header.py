@@ -14,20 +14,20 @@ from mpi_impute.io.readers.values import MISSING_SPELLINGS
 # Quotes are not seen as such by a parser after a space, or in the ="007" that is meant for Excel.
 PADDED_QUOTES = r'^(?: +|=)"(.*)" *$'
 MAX_SUBHEADINGS = 3
-_FIGURE = re.compile(r"[-+−($€£]*[.,]?\d[-+\d.,:/ \xa0'%)eET]*")
+_NUMBER_OR_DATE = re.compile(r"[-+−($€£]*[.,]?\d[-+\d.,:/ \xa0'%)eET]*")
 _PANDAS_INDEX = re.compile(r"Unnamed: 0(\.\d+)?")
 
 
 def is_word(cell: str) -> bool:
-    return names.fold(cell) not in MISSING_SPELLINGS and not is_figure(cell)
+    return names.fold(cell) not in MISSING_SPELLINGS and not looks_numeric(cell)
 
 
-def is_figure(cell: str) -> bool:
-    return _FIGURE.fullmatch(cell.strip()) is not None
+def looks_numeric(cell: str) -> bool:
+    return _NUMBER_OR_DATE.fullmatch(cell.strip()) is not None
 
 
 @dataclass(frozen=True, slots=True)
-class Body:
+class BodySample:
     """What the later half of the sample, which is surely data, has in each place."""
 
     cells: list[tuple[str, ...]]
@@ -36,14 +36,14 @@ class Body:
     repeating: list[int]
 
     @classmethod
-    def of(cls, sample: list[Record], width: int) -> Body:
+    def of(cls, sample: list[Record], width: int) -> BodySample:
         body = [record.cells for record in sample if len(record.cells) == width]
         cells = list(zip(*body[len(body) // 2 :], strict=True))
         used = [place for place, column in enumerate(cells) if any(map(str.strip, column))]
         numeric = [
             place
             for place in used
-            if sum(map(is_figure, cells[place][-20:])) > sum(map(is_word, cells[place][-20:]))
+            if sum(map(looks_numeric, cells[place][-20:])) > sum(map(is_word, cells[place][-20:]))
         ]
         repeating = [place for place in used if 2 * len(set(cells[place])) <= len(cells[place])]
         return cls(cells, used, numeric, repeating)
@@ -57,7 +57,7 @@ def _are_years(cells: list[str]) -> bool:
     return len(years) == len(cells) > 1 and are_in_order
 
 
-def _are_names(cells: list[str], columns: Body) -> bool:
+def _are_names(cells: list[str], columns: BodySample) -> bool:
     """Whether a first line of figures is a header all the same."""
     filled = [cell for cell in cells if cell]
     is_numbering = filled == [*map(str, range(len(filled)))]  # pandas' names where there are none
@@ -66,7 +66,7 @@ def _are_names(cells: list[str], columns: Body) -> bool:
 
 
 def find_header(
-    sample: list[Record], columns: Body, named: Sequence[str]
+    sample: list[Record], columns: BodySample, named: Sequence[str]
 ) -> tuple[int, list[str] | None]:
     """The header is the first record that names every column in use, but perhaps the first."""
     width, used, numeric = len(columns.cells), columns.used, columns.numeric
@@ -75,7 +75,7 @@ def find_header(
         cells = _aligned(record, at == 0, columns)
         if cells is None or _is_preamble(sample[at:], numeric):
             continue
-        figures = sum(is_figure(cells[place]) for place in numeric)
+        figures = sum(looks_numeric(cells[place]) for place in numeric)
         words = sum(is_word(cells[place]) for place in numeric)
         is_data = figures > words if partial else figures > 0 == words
         if not partial and (_are_names(cells, columns) or _has_any(named, cells)):
@@ -88,7 +88,9 @@ def find_header(
             above = partial[-1] if partial else (at, cells)
             return above if _has_any(named, above[1]) > _has_any(named, cells) else (at, cells)
         break
-    worded = [pair for pair in partial if not any(is_figure(pair[1][place]) for place in numeric)]
+    worded = [
+        pair for pair in partial if not any(looks_numeric(pair[1][place]) for place in numeric)
+    ]
     best = max(worded, key=lambda pair: sample[pair[0]].filled, default=None)
     return best if best is not None and 2 * sample[best[0]].filled >= len(used) else (0, None)
 
@@ -105,7 +107,7 @@ def _is_preamble(records: list[Record], numeric: list[int]) -> bool:
     return bool(numeric) and all(at < len(cells) and is_word(cells[at]) for at in numeric)
 
 
-def _aligned(record: Record, is_first: bool, columns: Body) -> list[str] | None:
+def _aligned(record: Record, is_first: bool, columns: BodySample) -> list[str] | None:
     """The record's cells over the data's columns, or None if it could not be their header."""
     cells, width = record.cells, len(columns.cells)
     if cells[0] == "#" and len(cells) == width + 1:  # NumPy's savetxt makes the header a comment
@@ -120,22 +122,22 @@ def _aligned(record: Record, is_first: bool, columns: Body) -> list[str] | None:
     return ["", *cells] if is_short_by_one and len(set(first)) == len(first) else None
 
 
-def count_subheadings(below: list[Record], columns: Body) -> int:
+def count_subheadings(below: list[Record], columns: BodySample) -> int:
     """The records under the header that hold the questions' wording, units or types.
 
     Such a record has no figure where the data do, and several words that its columns never repeat.
     """
-    width, telling = len(columns.cells), {*columns.numeric, *columns.repeating}
+    width, informative = len(columns.cells), {*columns.numeric, *columns.repeating}
     for at, record in enumerate(below[:MAX_SUBHEADINGS]):
         if len(record.cells) != width:
             return at
         later = [other.cells for other in below[at + 1 :] if len(other.cells) == width]
-        data = [row for row in later if any(is_figure(row[place]) for place in columns.numeric)]
-        words = [place for place in telling if is_word(record.cells[place])]
+        data = [row for row in later if any(looks_numeric(row[place]) for place in columns.numeric)]
+        words = [place for place in informative if is_word(record.cells[place])]
         if (
             len(words) < min(2, record.filled)
             or set(words).isdisjoint(columns.numeric)
-            or any(is_figure(record.cells[place]) for place in telling)
+            or any(looks_numeric(record.cells[place]) for place in informative)
             or any(_recurs(record.cells[place], {row[place] for row in data}) for place in words)
         ):
             return at

@@ -14,12 +14,12 @@ import pyarrow.csv
 
 from mpi_impute.arrays import Ints, Mask
 from mpi_impute.io.readers import arrow
-from mpi_impute.io.readers.delimited.asides import Found, blank_asides
 from mpi_impute.io.readers.delimited.dialect import Malformed, Quoting, count_lines
 from mpi_impute.io.readers.delimited.header import PADDED_QUOTES, is_word
+from mpi_impute.io.readers.delimited.non_data_lines import LinesFound, blank_non_data_lines
 from mpi_impute.io.readers.delimited.sniffing import FLAGGED, Layout
-from mpi_impute.io.readers.figures import dates, numbers
-from mpi_impute.io.readers.figures.tally import PADDED, are_present, mark_votes
+from mpi_impute.io.readers.text_parsing import dates, numbers
+from mpi_impute.io.readers.text_parsing.tally import PADDED, are_present, decimal_mark_votes
 from mpi_impute.io.readers.values import blank_out, is_number, narrowed
 
 TEXT = pa.dictionary(pa.int32(), pa.string())
@@ -27,7 +27,7 @@ _NULLS = ["", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "nu
 
 
 @dataclass(frozen=True, slots=True)
-class Words:
+class TextColumn:
     """A column of a chunk that is not all plain numbers: codes into trimmed Arrow strings."""
 
     codes: Ints
@@ -50,8 +50,8 @@ class Words:
 @dataclass(frozen=True, slots=True)
 class Parsed:
     columns: list[Any]  # arrays of numbers or times, or Words
-    mark: str | None  # the decimal mark that the arrays were read with
-    asides: Found
+    decimal_mark: str | None  # the decimal mark that the arrays were read with
+    non_data_lines: LinesFound
 
 
 @dataclass(slots=True)
@@ -59,7 +59,7 @@ class Parser:
     """Earlier chunks change how long it takes over a chunk, but not what it makes of it."""
 
     layout: Layout
-    mark: str | None
+    decimal_mark: str | None
     absent: list[frozenset[str]]
     categorical: set[int]
     texts: set[int]  # the places of the columns that are expected to hold no figures
@@ -67,30 +67,34 @@ class Parser:
 
     def parse(self, data: bytes, is_last: bool) -> Parsed:
         """The chunk's columns, as arrays where all their values are plainly written."""
-        data, asides = self.layout.dialect.normalised(data), Found()
+        data, non_data_lines = self.layout.dialect.normalised(data), LinesFound()
         types = list(self.types)
-        has_figures = any(datatype != TEXT for datatype in types)
-        columns = self._typed(data, types) if has_figures and not is_last else None
+        has_typed = any(datatype != TEXT for datatype in types)
+        columns = self._typed(data, types) if has_typed and not is_last else None
         # A row of bare delimiters or a comment may well parse; the other asides cannot.
         if columns is None or b"#" in data or _has_empty_row(columns):
-            cleaned, asides = blank_asides(data, self.layout, is_last)
+            cleaned, non_data_lines = blank_non_data_lines(data, self.layout, is_last)
             if cleaned is not data or is_last:
-                columns = self._typed(cleaned, types) if has_figures else None
+                columns = self._typed(cleaned, types) if has_typed else None
             columns = columns or _as_words(cleaned, self.layout)
         _refuse_swallowed_rows(data, columns, self.layout)
-        mark = self.mark or self._own_mark(columns)
-        return Parsed([self._plain(at, c, mark) for at, c in enumerate(columns)], mark, asides)
+        decimal_mark = self.decimal_mark or self._own_mark(columns)
+        return Parsed(
+            [self._plain(at, c, decimal_mark) for at, c in enumerate(columns)],
+            decimal_mark,
+            non_data_lines,
+        )
 
-    def words(self, data: bytes, is_last: bool) -> list[Words]:
+    def words(self, data: bytes, is_last: bool) -> list[TextColumn]:
         """The chunk's columns, all as text."""
         return _as_words(self.rows_only(data, is_last), self.layout)
 
     def rows_only(self, data: bytes, is_last: bool) -> bytes:
-        return blank_asides(self.layout.dialect.normalised(data), self.layout, is_last)[0]
+        return blank_non_data_lines(self.layout.dialect.normalised(data), self.layout, is_last)[0]
 
     def _typed(self, data: bytes, types: Sequence[Any]) -> list[Any] | None:
         try:
-            table = read_table(data, self.layout, types, self.mark)
+            table = read_table(data, self.layout, types, self.decimal_mark)
         except pa.ArrowInvalid:
             return None
         return [_column(column, self.layout) for column in table.columns]
@@ -98,13 +102,15 @@ class Parser:
     def _own_mark(self, columns: Sequence[Any]) -> str | None:
         votes = Counter[str]()
         for place, column in enumerate(columns):
-            if isinstance(column, Words) and not (place in self.texts or place in self.categorical):
+            if isinstance(column, TextColumn) and not (
+                place in self.texts or place in self.categorical
+            ):
                 counts = column.counts() * are_present(column.levels, self.absent[place])
-                votes.update(mark_votes(column.levels, counts))
+                votes.update(decimal_mark_votes(column.levels, counts))
         return max(votes, key=votes.__getitem__, default=None)
 
-    def _plain(self, place: int, words: Any, mark: str | None) -> Any:
-        if not isinstance(words, Words) or place in self.texts:
+    def _plain(self, place: int, words: Any, decimal_mark: str | None) -> Any:
+        if not isinstance(words, TextColumn) or place in self.texts:
             return words
         # Codes that are numbers stay, as they do where Arrow parses the column.
         absent = {word for word in self.absent[place] if not is_number(word)}
@@ -112,10 +118,10 @@ class Parser:
         texts = arrow.take(words.levels, np.flatnonzero(present))
         if place in self.categorical and numbers.matching(texts, PADDED).any():
             return words
-        cast = numbers.cast_plain(texts, mark)
+        cast = numbers.cast_plain(texts, decimal_mark)
         if cast is None and place not in self.categorical:
             cast = dates.cast_iso(texts)
-        is_typed = cast is not None and (cast.type != pa.float64() or self.mark is not None)
+        is_typed = cast is not None and (cast.type != pa.float64() or self.decimal_mark is not None)
         self.types[place] = cast.type if is_typed and place not in self.categorical else TEXT
         if cast is None:
             return words
@@ -125,7 +131,9 @@ class Parser:
         return blank_out(values[words.codes], ~present[words.codes])
 
 
-def read_table(data: bytes, layout: Layout, types: Sequence[Any], mark: str | None = None) -> Any:
+def read_table(
+    data: bytes, layout: Layout, types: Sequence[Any], decimal_mark: str | None = None
+) -> Any:
     """Normalised text as an Arrow table of one block."""
     keys = [str(place) for place in range(len(types))]
     if not data:
@@ -141,7 +149,7 @@ def read_table(data: bytes, layout: Layout, types: Sequence[Any], mark: str | No
         pyarrow.csv.ConvertOptions(
             column_types=dict(zip(keys, types, strict=True)),
             null_values=_NULLS,
-            decimal_point=mark or ".",
+            decimal_point=decimal_mark or ".",
             check_utf8=False,
         ),
     )
@@ -154,7 +162,7 @@ def row_starts(data: bytes, layout: Layout) -> Ints:
     return starts if len(layout.header) == 1 else starts[~is_empty]
 
 
-def _as_words(data: bytes, layout: Layout) -> list[Words]:
+def _as_words(data: bytes, layout: Layout) -> list[TextColumn]:
     try:
         table = read_table(data, layout, [TEXT] * len(layout.header))
     except pa.ArrowInvalid as error:
@@ -166,9 +174,9 @@ def _as_words(data: bytes, layout: Layout) -> list[Words]:
 
 def _ragged(data: bytes, layout: Layout) -> Malformed | None:
     dialect, width = layout.dialect, len(layout.header)
-    gaps = np.flatnonzero(np.frombuffer(data, np.uint8) == ord(dialect.delimiter))
+    delimiters = np.flatnonzero(np.frombuffer(data, np.uint8) == ord(dialect.delimiter))
     edges = np.append(row_starts(data, layout), len(data))
-    widths = 1 + np.diff(np.searchsorted(gaps[dialect.unquoted(data, gaps)], edges))
+    widths = 1 + np.diff(np.searchsorted(delimiters[dialect.unquoted(data, delimiters)], edges))
     if not (wrong := np.flatnonzero(widths != width)).size:
         return None
     found, (start, end) = widths[wrong[0]], edges[wrong[0] : wrong[0] + 2]
@@ -189,14 +197,14 @@ def _refuse_swallowed_rows(data: bytes, columns: Sequence[Any], layout: Layout) 
     """Two stray quotes make one value of all that lies between them, whole rows included."""
     if layout.dialect.quoting is Quoting.NONE or b'"' not in data:
         return
-    gap, width = layout.dialect.delimiter, len(columns)
+    delimiter, width = layout.dialect.delimiter, len(columns)
     for place, column in enumerate(columns):
-        if not isinstance(column, Words):
+        if not isinstance(column, TextColumn):
             continue
         suspects = np.flatnonzero(numbers.matching(column.levels, r"[\r\n]"))
         for value in arrow.take(column.levels, suspects).to_pylist() if suspects.size else ():
-            text = gap * place + value + gap * (width - place - 1)
-            rows = [line.split(gap) for line in text.splitlines() if line]
+            text = delimiter * place + value + delimiter * (width - place - 1)
+            rows = [line.split(delimiter) for line in text.splitlines() if line]
             if all(len(row) == width for row in rows) and _look_like_rows(rows, place, layout):
                 first = value.splitlines()[0].partition('"')[0].encode()
                 raise Malformed(
@@ -206,7 +214,7 @@ def _refuse_swallowed_rows(data: bytes, columns: Sequence[Any], layout: Layout) 
 
 
 def _look_like_rows(rows: list[list[str]], place: int, layout: Layout) -> bool:
-    cells = [row[at] for row in rows for at in layout.figure_places if at != place and row[at]]
+    cells = [row[at] for row in rows for at in layout.numeric_places if at != place and row[at]]
     return 2 * sum(map(is_word, cells)) < len(cells) or len(rows) > 5
 
 
@@ -221,15 +229,15 @@ def _column(column: Any, layout: Layout) -> Any:
     levels = arrow.trimmed(levels)
     if layout.has_flags:
         levels = pc.replace_substring_regex(levels, FLAGGED, r"\1")
-    return Words(narrowed(arrow.raw_values(array.indices)), levels)
+    return TextColumn(narrowed(arrow.raw_values(array.indices)), levels)
 
 
 def _has_empty_row(columns: Sequence[Any]) -> bool:
-    if any(not isinstance(c, Words) and c.dtype.kind == "i" for c in columns):
+    if any(not isinstance(c, TextColumn) and c.dtype.kind == "i" for c in columns):
         return False
     empty: Any = np.True_
-    for column in sorted(columns, key=lambda column: isinstance(column, Words)):
-        empty = empty & (column.blank() if isinstance(column, Words) else np.isnan(column))
+    for column in sorted(columns, key=lambda column: isinstance(column, TextColumn)):
+        empty = empty & (column.blank() if isinstance(column, TextColumn) else np.isnan(column))
         if not empty.any():
             return False
     return True

@@ -12,22 +12,22 @@ from mpi_impute.errors import InputError
 from mpi_impute.io.columns import Column, Kind, Labels
 from mpi_impute.io.readers import arrow
 from mpi_impute.io.readers.delimited.dialect import Malformed, count_lines
-from mpi_impute.io.readers.delimited.parsing import Words, read_table, row_starts
+from mpi_impute.io.readers.delimited.parsing import TextColumn, read_table, row_starts
+from mpi_impute.io.readers.delimited.partial_scan import for_spooling
 from mpi_impute.io.readers.delimited.scan import Scan
-from mpi_impute.io.readers.delimited.share import for_keeping
 from mpi_impute.io.readers.delimited.stream import Stream, repair
-from mpi_impute.io.readers.figures import dates
 from mpi_impute.io.readers.spool import Spool
+from mpi_impute.io.readers.text_parsing import dates
 from mpi_impute.io.readers.values import widened
 
 
 @dataclass(slots=True)
-class _InHand:
+class _CurrentChunk:
     """The chunk last read, in the forms that have been needed."""
 
     number: int = -1
     data: bytes | None = None
-    words: list[Words] | None = None
+    words: list[TextColumn] | None = None
     fields: Any = None
     columns: dict[str, Any] = field(default_factory=dict)
 
@@ -39,83 +39,86 @@ class DelimitedTable:
         self.name, self.kinds, self.n_rows = scan.name, scan.kinds, scan.row_edges[-1]
         self._scan, self._spool = scan, spool
         self._stream: Stream | None = None
-        self._hand = _InHand()
+        self._current = _CurrentChunk()
 
     def read(self, columns: Sequence[str], start: int, stop: int) -> dict[str, Column]:
-        rows = self._turn_to(start, stop)
+        rows = self._seek(start, stop)
         for name in columns:
-            if name not in self._hand.columns:
-                self._hand.columns[name] = self._column(name)
-        runs = {name: self._hand.columns[name][rows] for name in columns}
-        return {name: r if isinstance(r, Labels) else widened(r) for name, r in runs.items()}
+            if name not in self._current.columns:
+                self._current.columns[name] = self._column(name)
+        pieces = {name: self._current.columns[name][rows] for name in columns}
+        return {name: r if isinstance(r, Labels) else widened(r) for name, r in pieces.items()}
 
     def verbatim(self, start: int, stop: int) -> dict[str, Any]:
         """Each field's own text, as Arrow arrays."""
-        rows, parser = self._turn_to(start, stop), self._scan.parser
-        if self._hand.fields is None:
+        rows, parser = self._seek(start, stop), self._scan.parser
+        if self._current.fields is None:
             data = parser.rows_only(*self._text())
-            self._hand.fields = read_table(data, parser.layout, [pa.string()] * len(parser.types))
-        return {name: self._hand.fields[place][rows] for name, place in self._scan.places.items()}
+            self._current.fields = read_table(
+                data, parser.layout, [pa.string()] * len(parser.types)
+            )
+        return {
+            name: self._current.fields[place][rows] for name, place in self._scan.places.items()
+        }
 
-    def where(self, row: int) -> str:
-        scan, place = self._scan, self._turn_to(row, row + 1).start
+    def locate(self, row: int) -> str:
+        scan, place = self._scan, self._seek(row, row + 1).start
         data = scan.parser.rows_only(*self._text())
         starts = row_starts(data, scan.parser.layout)
         if place >= len(starts):
             return f"{self.name}, row {row + 1}"
         lines_in = count_lines(data, int(starts[place]))
-        return (
-            f"{self.name}, line {scan.line_number(scan.chunks[self._hand.number].start, lines_in)}"
-        )
+        line = scan.line_number(scan.chunks[self._current.number].start, lines_in)
+        return f"{self.name}, line {line}"
 
     def close(self) -> None:
-        self._hand = _InHand()
+        self._current = _CurrentChunk()
         if self._stream is not None:
             self._stream.close()
             self._stream = None
 
-    def _turn_to(self, start: int, stop: int) -> slice:
+    def _seek(self, start: int, stop: int) -> slice:
         """Take the chunk of row `start` in hand, and give the rows' places in it."""
         chunk = self._scan.chunks_of(range(start, start + 1))[0]
-        if chunk != self._hand.number:
-            self._hand = _InHand(chunk)
+        if chunk != self._current.number:
+            self._current = _CurrentChunk(chunk)
         first = self._scan.row_edges[chunk]
         return slice(start - first, stop - first)
 
     def _column(self, name: str) -> Any:
         scan, place = self._scan, self._scan.places[name]
-        chunk = scan.chunks[self._hand.number]
+        chunk = scan.chunks[self._current.number]
         key = self.name, chunk
         try:
             if key not in self._spool:
                 parsed = scan.parser.parse(*self._text())
-                self._spool.put(key, [*map(for_keeping, self._checked(parsed.columns))])
+                self._spool.put(key, [*map(for_spooling, self._checked(parsed.columns))])
             column = self._spool.get(key, place)
             # What was parsed as figures may be text after all, and 007 is then not 7.
-            if not isinstance(column, Words) and not (
-                _suits(column, self.kinds[name]) and chunk.mark in (None, scan.mark)
+            if not isinstance(column, TextColumn) and not (
+                _suits(column, self.kinds[name]) and chunk.decimal_mark in (None, scan.decimal_mark)
             ):
-                self._hand.words = self._hand.words or self._checked(
+                self._current.words = self._current.words or self._checked(
                     scan.parser.words(*self._text())
                 )
-                column = self._hand.words[place]
+                column = self._current.words[place]
         except Malformed:
             raise self._changed() from None
-        if isinstance(column, Words):
+        if isinstance(column, TextColumn):
             return Labels(column.codes, arrow.Strings(column.levels))
         return dates.from_times(column) if column.dtype.kind == "M" else column
 
     def _text(self) -> tuple[bytes, bool]:
         """The chunk in hand, and whether it is the last."""
-        chunk = self._scan.chunks[self._hand.number]
-        if self._hand.data is None:
+        chunk = self._scan.chunks[self._current.number]
+        if self._current.data is None:
             self._stream = self._stream or self._scan.open()
             self._stream.skip_to(chunk.start)
-            self._hand.data = repair(self._stream.read(chunk.end - chunk.start))
-        return self._hand.data, chunk is self._scan.chunks[-1]
+            self._current.data = repair(self._stream.read(chunk.end - chunk.start))
+        return self._current.data, chunk is self._scan.chunks[-1]
 
     def _checked(self, columns: list[Any]) -> list[Any]:
-        if len(columns[0]) != self._scan.chunks[self._hand.number].n_rows:
+        if len(columns[0]) != self._scan.chunks[self._current.number].n_rows:
             raise self._changed()
         return columns
 

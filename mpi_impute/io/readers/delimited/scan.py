@@ -1,4 +1,7 @@
-"""The one pass over a file, and what any rank needs from it to read any row."""
+"""The one pass over a file, and what any rank needs from it to read any row.
+
+One large file, scanned by several ranks.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +9,7 @@ from bisect import bisect_left, bisect_right
 from collections import Counter
 from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
+from math import ceil
 from pathlib import Path
 
 import numpy as np
@@ -15,17 +19,17 @@ from mpi_impute.errors import InputError, Notice
 from mpi_impute.io.columns import Kind, Notation, ReadOptions
 from mpi_impute.io.readers import arrow, names
 from mpi_impute.io.readers.delimited import chunks
-from mpi_impute.io.readers.delimited.asides import COMPLAINTS
 from mpi_impute.io.readers.delimited.dialect import Malformed, Quoting, count_lines
+from mpi_impute.io.readers.delimited.non_data_lines import COMPLAINTS
 from mpi_impute.io.readers.delimited.parsing import TEXT, Parser
-from mpi_impute.io.readers.delimited.share import Chunk, ScannedShare, scan_share
+from mpi_impute.io.readers.delimited.partial_scan import Chunk, PartialScan, scan_chunks
 from mpi_impute.io.readers.delimited.sniffing import SAMPLE_BYTES, sniff
 from mpi_impute.io.readers.delimited.stream import Stream, repair
 from mpi_impute.io.readers.fields import repeated
-from mpi_impute.io.readers.figures import dates, numbers
-from mpi_impute.io.readers.figures.notation import settle
-from mpi_impute.io.readers.figures.tally import are_present
 from mpi_impute.io.readers.spool import Spool
+from mpi_impute.io.readers.text_parsing import dates, numbers
+from mpi_impute.io.readers.text_parsing.notation import plan_parsing
+from mpi_impute.io.readers.text_parsing.tally import are_present
 from mpi_impute.io.readers.values import MISSING_SPELLINGS, absent_spellings
 from mpi_impute.phrases import flag
 from mpi_impute.progress import Advance
@@ -42,7 +46,7 @@ class Scan:
     headings: list[str]
     chunks: list[Chunk] = field(default_factory=list)
     row_edges: list[int] = field(default_factory=list)  # where each chunk starts, and the last ends
-    mark: str | None = None
+    decimal_mark: str | None = None
     places: dict[str, int] = field(default_factory=dict)
     kinds: dict[str, Kind | None] = field(default_factory=dict)
     notations: dict[str, Notation] = field(default_factory=dict)
@@ -92,7 +96,7 @@ def scan_file(path: Path, name: str, options: ReadOptions, spool: Spool, advance
             continue
         try:
             with scan.open() as stream:
-                share = scan_share(stream, scan.parser, spool, advance if not place else _silent)
+                partial = scan_chunks(stream, scan.parser, spool, advance if not place else _silent)
         except Malformed as error:
             line = f"line {scan.line_number(error.offset, error.lines_in)}"
             refusals.append(InputError(f"{name}, {line}: {error.complaint}"))
@@ -103,7 +107,7 @@ def scan_file(path: Path, name: str, options: ReadOptions, spool: Spool, advance
         if quoting is Quoting.NONE:
             where = f" (see {place})" if place else ""
             scan.notice("stray_quotes", f"the quotes do not pair up{where}, and are read as text.")
-        return finish(scan, share)
+        return finish(scan, partial)
     raise refusals[0]
 
 
@@ -125,7 +129,7 @@ def begin(path: Path, name: str, options: ReadOptions, quoting: Quoting = Quotin
         )
     categorical = {distinct.index(c) for c in names.categorical_columns(options, distinct)}
     parser = Parser(layout, options.decimal_mark, absent, categorical, set(), [])
-    _expect(parser, sample)
+    _guess_types(parser, sample)
     scan = Scan(path, name, options, parser, distinct)
     scan.left_out = {
         a: repeated(name, a) for a, b in zip(headings, distinct, strict=True) if a != b
@@ -134,38 +138,40 @@ def begin(path: Path, name: str, options: ReadOptions, quoting: Quoting = Quotin
     return scan
 
 
-def finish(scan: Scan, share: ScannedShare) -> Scan:
+def finish(scan: Scan, partial: PartialScan) -> Scan:
     """Decide what can be decided only from the whole file."""
     parser, layout = scan.parser, scan.parser.layout
-    scan.chunks = share.chunks
-    scan.row_edges = list(accumulate((chunk.n_rows for chunk in share.chunks), initial=0))
-    scan.mark = next((chunk.mark for chunk in share.chunks if chunk.mark), None)
-    scan.encoding_guessed |= share.encoding_guessed
+    scan.chunks = partial.chunks
+    scan.row_edges = list(accumulate((chunk.n_rows for chunk in partial.chunks), initial=0))
+    scan.decimal_mark = next(
+        (chunk.decimal_mark for chunk in partial.chunks if chunk.decimal_mark), None
+    )
+    scan.encoding_guessed |= partial.encoding_guessed
     figures = {}
-    for place, (heading, tally) in enumerate(zip(scan.headings, share.tallies, strict=True)):
+    for place, (heading, tally) in enumerate(zip(scan.headings, partial.tallies, strict=True)):
         kind = tally.kind(place in parser.categorical)
         if layout.header[place] or kind is not None:  # not left by a delimiter after each line
             scan.places[heading] = place
             scan.kinds[heading] = kind if layout.header[place] or place else Kind.ROW_NAMES
             if scan.kinds[heading] in (Kind.NUMBER, Kind.DATE):
                 figures[heading] = tally
-    likely_mark = "." if layout.dialect.delimiter == "," else None
-    verdict = settle(scan.name, figures, scan.options, scan.mark, likely_mark)
-    scan.notations, scan.faults = verdict.notations, verdict.faults
+    likely_decimal_mark = "." if layout.dialect.delimiter == "," else None
+    plan = plan_parsing(scan.name, figures, scan.options, scan.decimal_mark, likely_decimal_mark)
+    scan.notations, scan.faults = plan.notations, plan.faults
     if scan.encoding_guessed:
         texts = [name for name, kind in scan.kinds.items() if kind is Kind.TEXT]
         scan.notations |= dict.fromkeys(texts, Notation(is_encoding_guessed=True))
-    _announce(scan, share)
-    scan.notices += tuple(verdict.notices)
+    _add_notices(scan, partial)
+    scan.notices += tuple(plan.notices)
     return scan
 
 
-def is_whole(share: ScannedShare) -> bool:
+def is_whole(partial: PartialScan) -> bool:
     """Whether each chunk starts where the one before it ends."""
-    return all(a.end == b.start for a, b in pairwise(share.chunks))
+    return all(a.end == b.start for a, b in pairwise(partial.chunks))
 
 
-def _expect(parser: Parser, sample: list[list[str]]) -> None:
+def _guess_types(parser: Parser, sample: list[list[str]]) -> None:
     """Guess the decimal mark and each column's type from some rows, all columns at once."""
     width = len(parser.layout.header)
     texts = arrow.trimmed(arrow.strings([cell for row in sample for cell in row]))
@@ -181,12 +187,14 @@ def _expect(parser: Parser, sample: list[list[str]]) -> None:
     if parser.layout.dialect.delimiter == ",":  # then 1.234 is no thousand, unless there is a 1,5
         has_commas = count(comma & numbers.matching(texts, ","))[are_numbers].any()
         sure["."] |= point & numbers.matching(texts, r"\.") & ~has_commas
-    votes = +Counter({mark: count(mask)[are_numbers].sum() for mark, mask in sure.items()})
-    parser.mark = parser.mark or max(votes, key=votes.__getitem__, default=None)
+    votes = +Counter(
+        {decimal_mark: count(mask)[are_numbers].sum() for decimal_mark, mask in sure.items()}
+    )
+    parser.decimal_mark = parser.decimal_mark or max(votes, key=votes.__getitem__, default=None)
 
     whole = count(numbers.matching(texts, r"^-?\d{1,19}$")) == present
-    decimal = rf"(?i)^-?\d*[{parser.mark}]?\d+(e[-+]?\d+)?$"
-    plain = count(numbers.matching(texts, decimal)) == present if parser.mark else whole
+    decimal = rf"(?i)^-?\d*[{parser.decimal_mark}]?\d+(e[-+]?\d+)?$"
+    plain = count(numbers.matching(texts, decimal)) == present if parser.decimal_mark else whole
     dated = count(dates.look_like_dates(texts))
     parser.texts = set(np.flatnonzero(2 * (count(point | comma) + dated) < present).tolist())
     parser.types = [
@@ -207,7 +215,7 @@ def _silent(amount: float) -> None:
     """A second try shows no progress, which would pass the total."""
 
 
-def _announce(scan: Scan, share: ScannedShare) -> None:
+def _add_notices(scan: Scan, partial: PartialScan) -> None:
     layout = scan.parser.layout
     skipped = [
         side
@@ -221,11 +229,11 @@ def _announce(scan: Scan, share: ScannedShare) -> None:
             f"{' and '.join(skipped)} it is skipped; the data start at line "
             f"{scan.line_number(layout.start, 0)}.",
         )
-    for sort, (count, offset, lines_in) in share.asides.items():
+    for code, (count, offset, lines_in) in partial.non_data_lines.items():
         first = scan.line_number(offset, lines_in)
         lines = f"line {first}" if count == 1 else f"{count:,} lines, from line {first}"
-        scan.notice(sort, f"{COMPLAINTS[sort]} ({lines}).")
-    if (label := share.last_label or "").casefold().rstrip(":") in _TOTALS:
+        scan.notice(code, f"{COMPLAINTS[code]} ({lines}).")
+    if (label := partial.last_label or "").casefold().rstrip(":") in _TOTALS:
         scan.notice(
             "total_row", f"the last row, {label!r}, is read as data; remove it if it is a sum."
         )
@@ -240,3 +248,31 @@ def _announce(scan: Scan, share: ScannedShare) -> None:
             "encoding",
             f"what is not UTF-8 is read as Windows-1252; {flag('encoding')} names another.",
         )
+
+
+def scan_byte_range(
+    path: Path, name: str, options: ReadOptions, byte_range: range, spool: Spool, advance: Advance
+) -> PartialScan | None:
+    """Scan the chunks that start in these bytes. None leaves the whole file to one rank.
+
+    That rank tries the other conventions for quotes, and words the error if there is one.
+    """
+    try:
+        scan = begin(path, name, options)
+        start, size = scan.parser.layout.start, chunks.chunk_bytes(scan.parser.layout)
+        first, stop = (
+            max(0, ceil((edge - start) / size)) for edge in (byte_range.start, byte_range.stop)
+        )
+        if byte_range.stop == path.stat().st_size:  # the last chunk may be empty
+            stop = (byte_range.stop - start) // size + 1
+        with scan.open() as stream:
+            if not stream.is_seekable:
+                return None
+            return scan_chunks(stream, scan.parser, spool, advance, first, stop)
+    except (Malformed, InputError):
+        return None
+
+
+def assemble(path: Path, name: str, options: ReadOptions, partial: PartialScan) -> Scan | None:
+    """The scan that the ranks' shares add up to, if they meet."""
+    return finish(begin(path, name, options), partial) if is_whole(partial) else None

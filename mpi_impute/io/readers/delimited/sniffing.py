@@ -1,4 +1,7 @@
-"""The delimiter and the header, found from the start of the file."""
+"""The delimiter and the header, found from the start of the file.
+
+Columns that are lined up with spaces, where a value may have spaces in it or be blank.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +9,9 @@ import codecs
 import re
 from collections import Counter
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, pairwise
+
+import numpy as np
 
 from mpi_impute.errors import InputError
 from mpi_impute.io.columns import ReadOptions
@@ -14,13 +19,12 @@ from mpi_impute.io.readers import names
 from mpi_impute.io.readers.delimited.dialect import Dialect, Quoting, Record
 from mpi_impute.io.readers.delimited.header import (
     MAX_SUBHEADINGS,
-    Body,
+    BodySample,
     clean_names,
     count_subheadings,
     find_header,
-    is_figure,
+    looks_numeric,
 )
-from mpi_impute.io.readers.delimited.widths import find_gaps
 from mpi_impute.phrases import flag
 
 SAMPLE_BYTES = 2 << 20
@@ -41,7 +45,7 @@ class Layout:
     header_lines: tuple[bytes, ...]  # as written, with the wording or units under the names
     n_titles: int  # the lines of text above them
     start: int  # the byte at which the data begin
-    figure_places: tuple[int, ...]  # the columns that look like numbers or dates
+    numeric_places: tuple[int, ...]  # the columns that look like numbers or dates
     has_flags: bool
     starts_with_hashes: bool  # whether # is an ordinary start of the first field
     has_comments: bool  # whether a # could be no part of the first field
@@ -71,7 +75,7 @@ def sniff(
     if has_flags:
         for record in sample:
             record.cells[:] = (re.sub(FLAGGED, r"\1", cell.strip()) for cell in record.cells)
-    columns = Body.of(sample, width)
+    columns = BodySample.of(sample, width)
     place, header = find_header(sample, columns, [*options.numeric, *options.categorical])
     if header is None:
         raise InputError(
@@ -115,9 +119,9 @@ def _choose_dialect(
     lines = [record for record in spaced if not record.cells[0].startswith("#")]
     if lines and lines[0].filled > 1 and _regularity(lines)[0] >= len(lines) - 1:
         return dialect, spaced
-    if gaps := find_gaps(data):
-        dialect, fixed = most_regular([Dialect("\t", quoting, gaps=gaps)])
-        if any(map(is_figure, fixed[-1].cells if fixed else ())):
+    if breaks := find_column_breaks(data):
+        dialect, fixed = most_regular([Dialect("\t", quoting, breaks=breaks)])
+        if any(map(looks_numeric, fixed[-1].cells if fixed else ())):
             return dialect, fixed
     return most_regular([Dialect(",", quoting)])
 
@@ -164,6 +168,33 @@ def _regularity(sample: list[Record]) -> tuple[int, int]:
 def _has_flags(rows: list[list[str]]) -> bool:
     """Whether a colon stands for a gap among numbers."""
     return any(
-        ":" in map(str.strip, column) and any(map(is_figure, column))
+        ":" in map(str.strip, column) and any(map(looks_numeric, column))
         for column in zip(*rows, strict=True)
     )
+
+
+_MAX_LINES = 2000
+_MAX_LINE_LENGTH = 4000
+
+
+def find_column_breaks(data: bytes) -> tuple[int, ...]:
+    """One blank place between each two columns, the first line being their headings."""
+    texts = data.decode("utf-8", "surrogateescape").splitlines()[:_MAX_LINES]
+    lines = [line for line in texts if line.strip() and not line.startswith("#")]
+    width = max(map(len, lines), default=0)
+    if len(lines) < 3 or width > _MAX_LINE_LENGTH:
+        return ()
+    inked = np.array([line.ljust(width) for line in lines]).view("U1").reshape(-1, width) != " "
+    edges = np.flatnonzero(np.diff(inked.any(axis=0), prepend=False, append=False))
+    columns = edges.reshape(-1, 2).tolist()
+    # Text under no heading belongs to the nearer neighbour, unless it is the row names.
+    for place in range(len(columns) - 1, 0, -1):
+        start, end = columns[place]
+        if not inked[0, start:end].any():
+            after = columns[place + 1][0] - end if place + 1 < len(columns) else width
+            if after <= start - columns[place - 1][1]:
+                columns[place + 1][0] = start
+            else:
+                columns[place - 1][1] = end
+            del columns[place]
+    return tuple(before[1] for before, _ in pairwise(columns))

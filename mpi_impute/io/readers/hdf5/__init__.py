@@ -16,7 +16,7 @@ from mpi_impute.io.readers.hdf5.storage import open_file
 
 # A file may hold anything where its layout calls for a vector, a name or a count. This is what
 # h5py and NumPy then raise.
-_SURPRISES = (
+_LAYOUT_ERRORS = (
     ArithmeticError,
     AttributeError,
     LookupError,
@@ -31,7 +31,7 @@ _SURPRISES = (
 def open_hdf5(path: Path, group: str | None, name: str, options: ReadOptions) -> FieldTable:
     with ExitStack() as on_failure:
         file = on_failure.enter_context(_open(path, name))
-        with _blaming(f"{name} is a damaged HDF5 file, or has a layout that is not read"):
+        with _reported_as(f"{name} is a damaged HDF5 file, or has a layout that is not read"):
             n_rows, fields = find_table(file, group, name)
         guarded = [
             (column, _guarded(field, f"{name}: column {column!r}")) for column, field in fields
@@ -42,7 +42,7 @@ def open_hdf5(path: Path, group: str | None, name: str, options: ReadOptions) ->
 
 
 def _open(path: Path, name: str) -> Any:
-    with _blaming(f"{name} is a truncated or damaged HDF5 file"):
+    with _reported_as(f"{name} is a truncated or damaged HDF5 file"):
         try:
             return open_file(path)
         except BlockingIOError:
@@ -53,20 +53,20 @@ def _open(path: Path, name: str) -> Any:
 
 def _guarded(field: Field, what: str) -> Field:
     def fetch(start: int, stop: int) -> Column:
-        with _blaming(f"{what} cannot be read, and may be damaged"):
-            run = field.fetch(start, stop)
-            if len(run) != stop - start or getattr(run, "ndim", 1) != 1:
+        with _reported_as(f"{what} cannot be read, and may be damaged"):
+            chunk = field.fetch(start, stop)
+            if len(chunk) != stop - start or getattr(chunk, "ndim", 1) != 1:
                 raise ValueError("it does not have one value in each row")
-        return run
+        return chunk
 
     return replace(field, fetch=fetch)
 
 
 @contextmanager
-def _blaming(complaint: str) -> Iterator[None]:
+def _reported_as(complaint: str) -> Iterator[None]:
     try:
         yield
     except InputError:
         raise
-    except _SURPRISES as error:
+    except _LAYOUT_ERRORS as error:
         raise InputError(f"{complaint} ({' '.join(str(error).split())})") from error

@@ -1,4 +1,7 @@
-"""The columns that one dataset holds: a vector, a matrix, or the members of a compound type."""
+"""The columns that one dataset holds: a vector, a matrix, or the members of a compound type.
+
+What is peculiar to MATLAB's version 7.3 files.
+"""
 
 from __future__ import annotations
 
@@ -12,9 +15,9 @@ from mpi_impute.errors import InputError
 from mpi_impute.io.columns import Column, Kind
 from mpi_impute.io.readers import names
 from mpi_impute.io.readers.fields import Field, Fields, faulty
-from mpi_impute.io.readers.hdf5 import conventions, matlab, native
-from mpi_impute.io.readers.hdf5.storage import Slab, obstacle
-from mpi_impute.io.readers.values import labels_of, without_sentinels
+from mpi_impute.io.readers.hdf5 import conventions, native
+from mpi_impute.io.readers.hdf5.storage import Slab, attribute, obstacle, whole
+from mpi_impute.io.readers.values import BadValue, labels_of, spell, without_sentinels
 
 
 def is_column_major(dataset: Any) -> bool:
@@ -22,7 +25,7 @@ def is_column_major(dataset: Any) -> bool:
 
 
 def split(name: str, dataset: Any, n_rows: int, headings: list[str], what: str) -> Fields:
-    if (reason := matlab.obstacle(dataset)) is not None:
+    if (reason := _matlab_obstacle(dataset)) is not None:
         return [(name, faulty(f"{what} {reason}"))]
     if dataset.is_virtual and not dataset.size and (reason := obstacle(dataset)) is not None:
         raise InputError(f"{what} {reason}")  # one that grows with its source is now just empty
@@ -32,7 +35,7 @@ def split(name: str, dataset: Any, n_rows: int, headings: list[str], what: str) 
         complaint = f"{what} has {size}, where the table has {n_rows:,} rows"
         return [(name, faulty(f"{complaint}; columns of unequal length cannot be paired"))]
     slab = Slab(dataset, axes[-1] if is_column_major(dataset) else axes[0])
-    reason, text = obstacle(dataset), matlab.text_field(slab)
+    reason, text = obstacle(dataset), _matlab_text(slab)
     if dataset.ndim == 2 and dataset.dtype == "S1" and "DIMENSION_LIST" in dataset.attrs:
         text = _character_rows(slab)
     if text is not None:
@@ -92,3 +95,51 @@ def _character_rows(slab: Slab) -> Field:
         return labels_of(cells.view(f"S{cells.shape[1]}")[:, 0].tolist())
 
     return Field(Kind.TEXT, fetch, plain_text=True)
+
+
+def is_matlab_note(dataset: Any) -> bool:
+    """Whether a variable is empty or a single string, such as a title."""
+    one_string = attribute(dataset, "MATLAB_class") == "char" and dataset.shape[-1] == 1
+    return one_string or "MATLAB_empty" in dataset.attrs
+
+
+def _matlab_obstacle(dataset: Any) -> str | None:
+    if "MATLAB_object_decode" not in dataset.attrs:
+        return None
+    return (
+        f"is a MATLAB {attribute(dataset, 'MATLAB_class')}, which only MATLAB can read; "
+        "save plain arrays and cellstr text, or use parquetwrite or writetable"
+    )
+
+
+def _matlab_text(slab: Slab) -> Field | None:
+    """The column for a character matrix or a cell array, and None for any other dataset."""
+    matlab_class = attribute(slab.dataset, "MATLAB_class")
+
+    def from_characters(start: int, stop: int) -> Column:
+        return labels_of(map(_matlab_string, slab.rows(start, stop)))
+
+    def from_cells(start: int, stop: int) -> Column:
+        file, cells = slab.dataset.file, slab.rows(start, stop)
+        if cells.size != len(cells):
+            raise BadValue(0, "is a cell array of several columns; save each as its own variable")
+        return labels_of(_matlab_cell(file[cell], row) for row, cell in enumerate(cells.flat))
+
+    fetch = {"char": from_characters, "cell": from_cells}.get(matlab_class)
+    return None if fetch is None else Field(Kind.TEXT, fetch, plain_text=True)
+
+
+def _matlab_string(units: Any) -> str:
+    encoding = "utf-32-le" if units.dtype.itemsize == 4 else "utf-16-le"
+    stored = np.ravel(whole(units)).astype(f"<u{max(2, units.dtype.itemsize)}")
+    return stored.tobytes().decode(encoding, "replace")
+
+
+def _matlab_cell(content: Any, row: int) -> str:
+    if "MATLAB_empty" in content.attrs:
+        return ""
+    if attribute(content, "MATLAB_class") == "char":
+        return _matlab_string(content[()])
+    if getattr(content, "size", 0) != 1 or content.dtype.kind not in "fiu":
+        raise BadValue(row, "has a cell that is neither one string nor one number")
+    return spell(content[()].item())

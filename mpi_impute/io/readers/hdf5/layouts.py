@@ -13,7 +13,7 @@ from mpi_impute.errors import InputError
 from mpi_impute.io.columns import Kind, Labels
 from mpi_impute.io.readers import names
 from mpi_impute.io.readers.fields import Fields, faulty, masked
-from mpi_impute.io.readers.hdf5 import datasets, frames, matlab, native, pandas_store
+from mpi_impute.io.readers.hdf5 import datasets, frames, native, pandas_store
 from mpi_impute.io.readers.hdf5.storage import attribute, open_member
 from mpi_impute.io.readers.values import BadValue, as_text
 
@@ -61,7 +61,9 @@ def _members(group: Any) -> dict[str, Any]:
 def _is_data(dataset: Any) -> bool:
     bare_dimension = str(attribute(dataset, "NAME")).startswith("This is a netCDF dimension but")
     is_note = dataset.name.endswith(".__table_column_meta__")  # astropy's units and descriptions
-    return bool(dataset.shape) and not (bare_dimension or is_note or matlab.is_aside(dataset))
+    return bool(dataset.shape) and not (
+        bare_dimension or is_note or datasets.is_matlab_note(dataset)
+    )
 
 
 def _places_with_data(group: Any, seen: set[Any]) -> Iterator[str]:

@@ -16,7 +16,7 @@ from mpi_impute.io.readers import names
 from mpi_impute.io.readers.fields import Field, Fields, faulty
 from mpi_impute.io.readers.hdf5 import conventions, pickles
 from mpi_impute.io.readers.hdf5.storage import Slab, attribute, obstacle, open_member
-from mpi_impute.io.readers.objects import object_field
+from mpi_impute.io.readers.memory import object_field
 from mpi_impute.io.readers.values import as_text, blank_out, labels_of, spell
 
 _NONE = "N."  # None, pickled

@@ -1,17 +1,22 @@
-"""Getting runs of rows out of a dataset, and noticing when they would not be the real ones."""
+"""Getting runs of rows out of a dataset, and noticing when they would not be the real ones.
+
+Datasets of types that NumPy lacks: quadruple precision, odd integers and PyTables' times.
+"""
 
 from __future__ import annotations
 
 import errno
 import math
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
+from h5py import h5s, h5t
 from numpy.typing import NDArray
 
-from mpi_impute.io.readers.hdf5.foreign import ForeignDataset, is_foreign
+from mpi_impute.arrays import Floats
 from mpi_impute.io.readers.values import as_text, without_sentinels
 
 _MAX_CHUNK_CACHE = 64 << 20
@@ -28,17 +33,17 @@ class Slab:
         self.n_rows: int = dataset.shape[row_axis]
         self.row_bytes = max(1, dataset.dtype.itemsize * dataset.size // max(1, self.n_rows))
         self._shared = dataset.size > self.n_rows or bool(dataset.dtype.names)
-        self._run = (0, 0)
+        self._span = (0, 0)
         self._rows: NDArray[Any] = np.empty(0)
 
     def rows(self, start: int, stop: int) -> NDArray[Any]:
         """Rows down the first axis, whichever way they are stored."""
-        if self._run == (start, stop):
+        if self._span == (start, stop):
             return self._rows
         stored = self.dataset[:, start:stop] if self._row_axis else self.dataset[start:stop]
         rows = without_sentinels(stored).T if self._row_axis else without_sentinels(stored)
         if self._shared:
-            self._run, self._rows = (start, stop), rows
+            self._span, self._rows = (start, stop), rows
         return rows
 
 
@@ -97,7 +102,7 @@ def obstacle(dataset: Any, depth: int = 0) -> str | None:
             )
     if dataset.is_virtual and (reason := _bad_source(dataset, depth)) is not None:
         return reason
-    if has_gaps(dataset) and _gaps_are_zeros(dataset):
+    if has_unwritten_parts(dataset) and _unwritten_is_zero(dataset):
         how = "only partly" if dataset.is_virtual or dataset.id.get_storage_size() else "never"
         return (
             f"was created but {how} written, and what it lacks would read as zeros; "
@@ -106,7 +111,7 @@ def obstacle(dataset: Any, depth: int = 0) -> str | None:
     return None
 
 
-def has_gaps(dataset: Any) -> bool:
+def has_unwritten_parts(dataset: Any) -> bool:
     """Whether any of it was never written, and so reads as its fill value."""
     if not dataset.size or dataset.external:
         return False
@@ -119,7 +124,7 @@ def has_gaps(dataset: Any) -> bool:
     return not dataset.id.get_storage_size()
 
 
-def _gaps_are_zeros(dataset: Any) -> bool:
+def _unwritten_is_zero(dataset: Any) -> bool:
     """Empty strings are missing values, and MATLAB means the zeros that it does not write."""
     if dataset.dtype.kind in "OS" or "MATLAB_class" in dataset.attrs:
         return False
@@ -150,8 +155,8 @@ def _cells(space: Any, shape: tuple[int, ...]) -> int:
     for size, start, stride, count, block in zip(
         shape, *space.get_regular_hyperslab(), strict=True
     ):
-        turns, rest = divmod(max(size - start, 0), stride if count > 1 else size + 1)
-        cells *= min(count * block, turns * block + min(rest, block))
+        cycles, rest = divmod(max(size - start, 0), stride if count > 1 else size + 1)
+        cells *= min(count * block, cycles * block + min(rest, block))
     return cells
 
 
@@ -185,3 +190,79 @@ def open_file(path: Path) -> Any:
         if error.errno not in _NO_LOCKS:
             raise
         return h5py.File(path, "r", locking=False)
+
+
+class ForeignDataset(h5py.Dataset):
+    """Has HDF5 convert to the nearest type that NumPy does have. Read it by slices alone."""
+
+    @cached_property
+    def _types(self) -> tuple[np.dtype[Any], Any]:
+        return _nearest(self.id.get_type())
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self._types[0]
+
+    def __getitem__(self, index: Any) -> NDArray[Any]:
+        given = index if isinstance(index, tuple) else (index,)
+        slices = (*given, *[slice(None)] * (self.ndim - len(given)))
+        pieces = [range(size)[part] for size, part in zip(self.shape, slices, strict=True)]
+        values = np.zeros(shape := tuple(map(len, pieces)), self.dtype)
+        if values.size:
+            space = self.id.get_space()
+            space.select_hyperslab(tuple(span.start for span in pieces), shape)
+            self.id.read(h5s.create_simple(shape), space, values, self._types[1])
+        return values
+
+
+def is_foreign(dataset: Any) -> bool:
+    try:
+        return dataset.dtype is None
+    except (TypeError, ValueError):
+        return True
+
+
+def is_time(dtype: np.dtype[Any]) -> bool:
+    return "time" in (dtype.metadata or {})
+
+
+def pytables_days(times: NDArray[Any]) -> Floats:
+    """Four bytes hold seconds since 1970; eight hold those above the microseconds."""
+    if times.dtype.itemsize == 4:
+        return times / 86_400
+    return ((times >> 32) + times.astype(np.int32) / 1e6) / 86_400
+
+
+def _nearest(stored: Any) -> tuple[np.dtype[Any], Any]:
+    """NumPy's type for the values, and the same in HDF5's terms."""
+    dtype: np.dtype[Any]
+    family = stored.get_class()
+    if family == h5t.COMPOUND:
+        return _nearest_compound(stored)
+    if family == h5t.ARRAY:
+        dtype, item = _nearest(stored.get_super())
+        shape = stored.get_array_dims()
+        return np.dtype((dtype, shape)), h5t.array_create(item, shape)
+    if family == h5t.TIME:  # which HDF5 converts to nothing, so the bytes are taken as they are
+        order = ">" if stored in (h5t.UNIX_D32BE, h5t.UNIX_D64BE) else "<"
+        return np.dtype(f"{order}i{stored.get_size()}", metadata={"time": True}), stored
+    try:
+        dtype = stored.dtype
+    except (TypeError, ValueError):
+        if family not in (h5t.FLOAT, h5t.INTEGER):
+            return np.dtype(f"V{stored.get_size()}"), stored
+        dtype = np.dtype(np.int64 if family == h5t.INTEGER and stored.get_size() < 8 else float)
+    return dtype, h5t.py_create(dtype)
+
+
+def _nearest_compound(stored: Any) -> tuple[np.dtype[Any], Any]:
+    members = {
+        stored.get_member_name(place): _nearest(stored.get_member_type(place))
+        for place in range(stored.get_nmembers())
+    }
+    dtype = np.dtype([(name.decode(), member[0]) for name, member in members.items()])
+    compound, offset = h5t.create(h5t.COMPOUND, dtype.itemsize), 0
+    for name, (member, in_memory) in members.items():
+        compound.insert(name, offset, in_memory)
+        offset += member.itemsize
+    return dtype, compound

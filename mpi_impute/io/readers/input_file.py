@@ -6,10 +6,13 @@ import datetime
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 from urllib.parse import unquote
 
 import numpy as np
 
+from mpi_impute.arrays import Ints
 from mpi_impute.io.columns import Column, Kind, Labels
 from mpi_impute.io.readers.names import fold
 from mpi_impute.io.readers.values import MISSING_SPELLINGS, is_number
@@ -31,12 +34,33 @@ class Key:
         return Labels(np.zeros(n_rows, dtype=np.int32), [self.value])
 
 
-def in_folders(folders: Iterable[str]) -> tuple[Key, ...]:
+@dataclass(frozen=True, slots=True)
+class DeltaView:
+    """How a Delta table sees one of its Parquet files."""
+
+    columns: tuple[tuple[str, str], ...]  # each one's name in the table, and in the file
+    deleted: Ints | None = None  # rows that are still in the file
+
+
+@dataclass(frozen=True, slots=True)
+class InputFile:
+    path: Path
+    group: str | None = None  # of an HDF5 file; or the sheet of a workbook
+    keys: tuple[Key, ...] = ()
+    delta: DeltaView | None = None
+    codebook: Any = None  # what one pass over a Stata, SPSS or SAS file has found
+
+    @property
+    def name(self) -> str:
+        return f"{self.path}:{self.group}" if self.group else str(self.path)
+
+
+def folder_keys(folders: Iterable[str]) -> tuple[Key, ...]:
     pairs = (folder.split("=", 1) for folder in folders if "=" in folder[1:])
     return tuple(Key(unquote(name), unquote(text).replace(_HIVE_NULL, "")) for name, text in pairs)
 
 
-def settled(by_file: Sequence[Sequence[Key]]) -> list[tuple[Key, ...]]:
+def unify_keys(by_file: Sequence[Sequence[Key]]) -> list[tuple[Key, ...]]:
     """Give each file every key, of the kind that suits its values in all the files."""
     values = [{key.name: key.value for key in keys} for keys in by_file]
     kinds: dict[str, Kind] = {}

@@ -14,15 +14,15 @@ from numpy.typing import NDArray
 from mpi_impute.arrays import Ints, Mask
 from mpi_impute.io.columns import Kind
 from mpi_impute.io.readers import arrow
-from mpi_impute.io.readers.figures import dates, numbers
+from mpi_impute.io.readers.text_parsing import dates, numbers
 
 # A column with many different numbers and only a few different words holds numbers, however
 # often those words ("refused", "?") occur.
 _FEW_WORDS = 5
 _MANY_NUMBERS = 20
 _STRAY_SHARE = 0.05  # among few numbers, words that are commoner than this are answers: "3+"
-LEVELS_LOOKED_AT = 4096
-_LEVELS_REMEMBERED = 256
+MAX_SAMPLED_LEVELS = 4096
+_MAX_REMEMBERED_LEVELS = 256
 PADDED = r"^0\d|[.,]\d*[1-9]\d*0$"  # labels such as 01 and 1.10, which as numbers would lose a 0
 _NO_WORD = r"(?i)\p{Nd}|inf|^true$|^false$"
 _TESTS: dict[str, Callable[[Any], Mask]] = {
@@ -39,9 +39,9 @@ class Tally:
 
     counts: Counter[str] = field(default_factory=Counter)
     words: set[str] = field(default_factory=set)  # only until there are more than a few
-    variety: int = 0  # the most different numbers, or dates, in any piece
+    n_distinct: int = 0  # the most different numbers, or dates, in any piece
     # The style of the dates, the commas and units among the numbers, and "padded".
-    clues: set[str] = field(default_factory=set)
+    evidence: set[str] = field(default_factory=set)
     largest_bare: float = 0.0  # the size of the largest number without a percent sign
     _sorts: dict[str, int] = field(default_factory=dict)  # so that few levels are tested once
 
@@ -53,10 +53,10 @@ class Tally:
         if self.holds_truth_values:
             return Kind.NUMBER
         if categorical:
-            are_numbers = counts["numbers"] == counts.total() and "padded" not in self.clues
+            are_numbers = counts["numbers"] == counts.total() and "padded" not in self.evidence
             return Kind.NUMBER if are_numbers else Kind.TEXT
         if 2 * figures >= counts.total() or (
-            len(self.words) <= _FEW_WORDS and self.variety > _MANY_NUMBERS
+            len(self.words) <= _FEW_WORDS and self.n_distinct > _MANY_NUMBERS
         ):
             return Kind.DATE if counts["dates"] > counts["numbers"] else Kind.NUMBER
         return Kind.TEXT
@@ -66,26 +66,26 @@ class Tally:
         return 0 < self.counts["truths"] == self.counts.total()
 
     @property
-    def holds_answers(self) -> bool:
+    def is_answer_scale(self) -> bool:
         """Whether a few numbers and the words among them make one scale: 0, 1, 2, "3 or more"."""
         are_common = self.counts["words"] > max(1, _STRAY_SHARE * self.counts.total())
-        return are_common and self.variety <= _MANY_NUMBERS and self.kind() is Kind.NUMBER
+        return are_common and self.n_distinct <= _MANY_NUMBERS and self.kind() is Kind.NUMBER
 
     def absorb(self, other: Tally) -> None:
         self.counts.update(other.counts)
         if len(self.words) <= _FEW_WORDS:
             self.words |= other.words
-        self.variety = max(self.variety, other.variety)
-        self.clues |= other.clues
+        self.n_distinct = max(self.n_distinct, other.n_distinct)
+        self.evidence |= other.evidence
         self.largest_bare = max(self.largest_bare, other.largest_bare)
 
-    def add_figures(self, values: NDArray[Any]) -> None:
+    def add_parsed(self, values: NDArray[Any]) -> None:
         """Count numbers or times that are parsed already."""
         sort = "dates" if values.dtype.kind == "M" else "numbers"
-        gaps = 0 if values.dtype.kind == "i" else int(np.count_nonzero(np.isnan(values)))
-        self.counts[sort] += len(values) - gaps
-        if self.variety <= _MANY_NUMBERS:
-            self.variety = max(self.variety, len(np.unique(values[:1024])))
+        n_missing = 0 if values.dtype.kind == "i" else int(np.count_nonzero(np.isnan(values)))
+        self.counts[sort] += len(values) - n_missing
+        if self.n_distinct <= _MANY_NUMBERS:
+            self.n_distinct = max(self.n_distinct, len(np.unique(values[:1024])))
         if sort == "numbers" and self.largest_bare <= 1:
             self._add_bare(values)
 
@@ -93,45 +93,45 @@ class Tally:
         """Count distinct trimmed Arrow strings, each of which occurs `counts` times."""
         used = np.flatnonzero(counts)
         texts, counts = arrow.take(texts, used), counts[used]
-        few = texts.to_pylist() if len(texts) <= _LEVELS_REMEMBERED else None
+        few = texts.to_pylist() if len(texts) <= _MAX_REMEMBERED_LEVELS else None
         if few is not None and all(text in self._sorts for text in few):
             sorts: Ints = np.array([self._sorts[text] for text in few], np.int8)
         else:
             sorts = self._sort(texts, absent)
-            if few is not None and len(self._sorts) <= _LEVELS_REMEMBERED:
+            if few is not None and len(self._sorts) <= _MAX_REMEMBERED_LEVELS:
                 self._sorts.update(zip(few, sorts.tolist(), strict=True))
         for number, sort in enumerate(_TESTS):
             self.counts[sort] += int(counts[sorts == number].sum())
             if sort in ("numbers", "dates"):
-                self.variety = max(self.variety, int(np.count_nonzero(sorts == number)))
+                self.n_distinct = max(self.n_distinct, int(np.count_nonzero(sorts == number)))
 
     def _sort(self, texts: Any, absent: Set[str]) -> Ints:
         """For each text the first of the tests that it passes, or -1 if it stands for a gap."""
         sorts = np.full(len(texts), -1, np.int8)
         places = np.flatnonzero(are_present(texts, absent))
-        may_be_figures = numbers.matching(texts, _NO_WORD).any()
+        may_be_numeric = numbers.matching(texts, _NO_WORD).any()
         for number, (sort, test) in enumerate(_TESTS.items()):
-            if len(places) and (may_be_figures or sort == "words"):
+            if len(places) and (may_be_numeric or sort == "words"):
                 passed = test(arrow.take(texts, places))
                 sorts[places[passed]] = number
                 if passed.any():
-                    self._add_clues(sort, arrow.take(texts, places[passed]))
+                    self._add_evidence(sort, arrow.take(texts, places[passed]))
                 places = places[~passed]
         return sorts
 
-    def _add_clues(self, sort: str, texts: Any) -> None:
+    def _add_evidence(self, sort: str, texts: Any) -> None:
         if sort == "words" and len(self.words) <= _FEW_WORDS:
             self.words.update(texts[: _FEW_WORDS + 1].to_pylist())
         if sort == "dates":
-            self.clues |= dates.clues(texts)
+            self.evidence |= dates.evidence(texts)
         if sort != "numbers":
             return
-        if "padded" not in self.clues and numbers.matching(texts, PADDED).any():
-            self.clues.add("padded")
+        if "padded" not in self.evidence and numbers.matching(texts, PADDED).any():
+            self.evidence.add("padded")
         signs = numbers.UNIT_SIGNS + ","
         signed = arrow.take(texts, np.flatnonzero(numbers.matching(texts, f"[{signs}]")))
         if len(signed):
-            self.clues |= {sign for sign in signs if numbers.matching(signed, f"[{sign}]").any()}
+            self.evidence |= {sign for sign in signs if numbers.matching(signed, f"[{sign}]").any()}
         if self.largest_bare <= 1:
             bare = arrow.take(texts, np.flatnonzero(~numbers.matching(texts, "%")))
             self._add_bare(np.fmin(*(np.abs(numbers.parse(bare, mark)) for mark in ".,")))
@@ -145,9 +145,9 @@ def are_present(texts: Any, absent: Set[str]) -> Mask:
     return ~numbers.matching(texts, f"(?i)^(?:{'|'.join(map(_literal, sorted(absent)))})$")
 
 
-def mark_votes(texts: Any, counts: Ints) -> Counter[str]:
+def decimal_mark_votes(texts: Any, counts: Ints) -> Counter[str]:
     """The decimal marks that a column's values give away: 1,5 does, but 1,500 does not."""
-    texts, counts = texts[:LEVELS_LOOKED_AT], counts[:LEVELS_LOOKED_AT]
+    texts, counts = texts[:MAX_SAMPLED_LEVELS], counts[:MAX_SAMPLED_LEVELS]
     if not numbers.matching(texts, r"[.,]\d").any():
         return Counter()
     point, comma = numbers.readable(texts, "."), numbers.readable(texts, ",")

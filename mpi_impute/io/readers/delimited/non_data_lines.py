@@ -22,10 +22,12 @@ COMPLAINTS = {
 }
 _MAX_FOOTNOTES = 50
 
-Found = dict[str, tuple[int, int]]  # how many lines of each sort, and how many precede the first
+LinesFound = dict[
+    str, tuple[int, int]
+]  # how many lines of each sort, and how many precede the first
 
 
-def blank_asides(data: bytes, layout: Layout, is_last: bool) -> tuple[bytes, Found]:
+def blank_non_data_lines(data: bytes, layout: Layout, is_last: bool) -> tuple[bytes, LinesFound]:
     """The chunk with such lines emptied, so that the others keep their numbers."""
     if len(layout.header) == 1:  # an empty line is then a missing value
         return data, {}
@@ -38,15 +40,15 @@ def blank_asides(data: bytes, layout: Layout, is_last: bool) -> tuple[bytes, Fou
     if is_last:
         notes = _footnotes(data, layout)
         spans = sorted({span[0]: span for span in [*notes, *spans]}.values())
-    pieces, done, found = [], 0, Found()
-    for start, end, sort in spans:
-        if sort == "commented_rows" and not layout.has_comments:
+    pieces, done, found = [], 0, LinesFound()
+    for start, end, code in spans:
+        if code == "commented_rows" and not layout.has_comments:
             is_whole = len(layout.dialect.cells(data[start:end])) == len(layout.header)
-            sort = "commented_data" if is_whole else sort
-        if sort in COMPLAINTS:
-            seen, lines_in = found.get(sort) or (0, count_lines(data, start))
-            found[sort] = seen + 1, lines_in
-        if sort != "commented_data":
+            code = "commented_data" if is_whole else code
+        if code in COMPLAINTS:
+            seen, lines_in = found.get(code) or (0, count_lines(data, start))
+            found[code] = seen + 1, lines_in
+        if code != "commented_data":
             # An empty line between a CR and an LF would make one line end of two.
             joins = data[start - 1 : start] + data[end : end + 1] == b"\r\n"
             pieces += [data[done:start], b"\r" if joins else b""]
@@ -56,16 +58,16 @@ def blank_asides(data: bytes, layout: Layout, is_last: bool) -> tuple[bytes, Fou
 
 @lru_cache(maxsize=4)
 def _pattern(layout: Layout) -> re.Pattern[bytes]:
-    gap = re.escape(layout.dialect.delimiter.encode())
+    delimiter = re.escape(layout.dialect.delimiter.encode())
     headers = b"|".join(re.escape(line) for line in layout.header_lines)
     sorts = {
         "blank": rb"[ \0\x1a]+|```[^\r\n]*",
-        "empty_rows": rb'[ \t"\0\x1a%s]+' % gap,
+        "empty_rows": rb'[ \t"\0\x1a%s]+' % delimiter,
         "repeated_header": rb"(?:\xef\xbb\xbf)?(?:%s)" % headers,
     }
     if not layout.starts_with_hashes:
         sorts["commented_rows"] = COMMENT.encode() + rb"[^\r\n]*"
-    choices = b"|".join(b"(?P<%s>%s)" % (sort.encode(), text) for sort, text in sorts.items())
+    choices = b"|".join(b"(?P<%s>%s)" % (code.encode(), text) for code, text in sorts.items())
     return re.compile(rb"[\r\n](?:%s)(?![^\r\n])" % choices)
 
 
@@ -79,7 +81,7 @@ def _footnotes(data: bytes, layout: Layout) -> list[tuple[int, int, str]]:
         if is_filler("".join(cells), dialect.delimiter):
             is_set_off = True
             continue
-        is_misfit = len(cells) < len(layout.header) or 0 in layout.figure_places
+        is_misfit = len(cells) < len(layout.header) or 0 in layout.numeric_places
         if any(map(str.strip, others)) or not is_word(first):
             notes.clear()
         elif notes or is_set_off or (is_misfit and len(first.split()) > 1):

@@ -12,8 +12,8 @@ from mpi_impute.arrays import Floats, Mask
 from mpi_impute.errors import Notice
 from mpi_impute.io.columns import Kind, Notation, ReadOptions
 from mpi_impute.io.readers import arrow, names
-from mpi_impute.io.readers.figures import dates, numbers
-from mpi_impute.io.readers.figures.tally import Tally, are_present
+from mpi_impute.io.readers.text_parsing import dates, numbers
+from mpi_impute.io.readers.text_parsing.tally import Tally, are_present
 from mpi_impute.phrases import flag
 
 _ORDERS = {"dmy", "mdy"}
@@ -30,7 +30,7 @@ class Decoded:
 
 
 @dataclass(slots=True)
-class Verdict:
+class ParsingPlan:
     """What the tallies of a table's columns come to."""
 
     notations: dict[str, Notation] = field(default_factory=dict)
@@ -74,57 +74,65 @@ def advice_on_ambiguity(kind: Kind) -> tuple[str, str]:
     return "as a decimal fraction", advice
 
 
-def advice_on_mark(word: str, notation: Notation) -> str | None:
+def advice_on_decimal_mark(word: str, notation: Notation) -> str | None:
     """What to do about a stray word that is a number with the other decimal mark."""
-    other = "," if notation.mark == "." else "."
-    if notation.mark is None or not numbers.readable(arrow.strings([word]), other)[0]:
+    other = "," if notation.decimal_mark == "." else "."
+    if notation.decimal_mark is None or not numbers.readable(arrow.strings([word]), other)[0]:
         return None
+    used = _MARK_NAMES[notation.decimal_mark]
     return (
-        f"the file is read with a decimal {_MARK_NAMES[notation.mark]}; correct the value, or "
+        f"the file is read with a decimal {used}; correct the value, or "
         f"give {flag('decimal')}, or {flag('categorical')} if the column's values are levels"
     )
 
 
-def settle(
+def plan_parsing(
     table: str,
     tallies: Mapping[str, Tally],
     options: ReadOptions,
-    mark: str | None,
-    likely_mark: str | None,
-) -> Verdict:
-    """Decide on the columns that hold figures. `mark` is known, and `likely_mark` only usual."""
-    verdict = Verdict()
+    decimal_mark: str | None,
+    likely_decimal_mark: str | None,
+) -> ParsingPlan:
+    """Decide how each column of numbers or dates is parsed, from the tallies of its values.
+
+    `decimal_mark` is one that the values prove, and `likely_decimal_mark` the one to assume if not.
+    """
+    plan = ParsingPlan()
 
     def notice(code: str, columns: list[str], message: str) -> None:
         if columns:
             text = message.format(names.listed(columns))
-            verdict.notices.append(Notice(code, f"In {table}, {text}"))
+            plan.notices.append(Notice(code, f"In {table}, {text}"))
 
-    of_dates = {name: t.clues for name, t in tallies.items() if t.kind() is Kind.DATE}
+    of_dates = {name: t.evidence for name, t in tallies.items() if t.kind() is Kind.DATE}
     of_numbers = {name: t for name, t in tallies.items() if name not in of_dates}
     common_order = _only(set().union(*of_dates.values()) & _ORDERS)
-    mixed = [name for name, t in of_numbers.items() if "%" in t.clues and t.largest_bare > 0]
+    mixed = [name for name, t in of_numbers.items() if "%" in t.evidence and t.largest_bare > 0]
     fractions = [name for name in mixed if tallies[name].largest_bare <= 1]
     for name, tally in tallies.items():
-        verdict.notations[name] = Notation(
-            mark=mark or likely_mark,
-            order=options.dates or _only(tally.clues & _ORDERS) or common_order,
+        plan.notations[name] = Notation(
+            decimal_mark=decimal_mark or likely_decimal_mark,
+            order=options.dates or _only(tally.evidence & _ORDERS) or common_order,
             truth_values=tally.holds_truth_values,
             percent_is_fraction=name in fractions,
-            holds_answers=tally.holds_answers,
+            is_answer_scale=tally.is_answer_scale,
         )
-        if name in of_numbers and len(units := tally.clues & set(numbers.UNIT_SIGNS)) > 1:
+        if name in of_numbers and len(units := tally.evidence & set(numbers.UNIT_SIGNS)) > 1:
             signs = " and ".join(sorted(units))
-            verdict.faults[name] = f"{table}: column {name!r} mixes {signs}; convert to one"
+            plan.faults[name] = f"{table}: column {name!r} mixes {signs}; convert to one"
     notice(
         "two_digit_years",
-        [name for name, clues in of_dates.items() if "short years" in clues],
+        [name for name, evidence in of_dates.items() if "short years" in evidence],
         f"years of two digits in {{}} are read as {dates.FIRST_SHORT_YEAR} to "
         f"{dates.FIRST_SHORT_YEAR + 99}.",
     )
     notice(
         "thousands",
-        [name for name, t in of_numbers.items() if "," in t.clues and likely_mark and not mark],
+        [
+            name
+            for name, t in of_numbers.items()
+            if "," in t.evidence and likely_decimal_mark and not decimal_mark
+        ],
         "the commas in {} are read as separating thousands; if they are decimal marks, give "
         f"{flag('decimal', 'comma')}.",
     )
@@ -136,13 +144,13 @@ def settle(
         [name for name in mixed if name not in fractions],
         "only some of the numbers in {} have a percent sign: 12% is read as 12.",
     )
-    return verdict
+    return plan
 
 
 def _numbers(texts: Any, notation: Notation) -> tuple[Floats, Floats]:
     """The likelier reading and the other. With no mark known, a separator is taken for one."""
-    values = other = numbers.parse(texts, notation.mark or ".")
-    if notation.mark is None:
+    values = other = numbers.parse(texts, notation.decimal_mark or ".")
+    if notation.decimal_mark is None:
         comma, has_comma = numbers.parse(texts, ","), numbers.matching(texts, ",")
         values, other = np.where(has_comma, comma, values), np.where(has_comma, values, comma)
     scale = np.where(numbers.matching(texts, "%"), 100, 1) if notation.percent_is_fraction else 1

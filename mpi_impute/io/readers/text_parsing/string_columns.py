@@ -14,62 +14,62 @@ from mpi_impute.errors import InputError
 from mpi_impute.io.columns import Kind, Labels, ReadOptions, Source
 from mpi_impute.io.readers import names
 from mpi_impute.io.readers.parts import Part
-from mpi_impute.io.readers.values import MISSING_SPELLINGS, absent_spellings, tidy_labels
+from mpi_impute.io.readers.values import MISSING_SPELLINGS, absent_spellings, clean_labels
 
 if TYPE_CHECKING:
-    from mpi_impute.io.readers.figures.tally import Tally
+    from mpi_impute.io.readers.text_parsing.tally import Tally
 
 _SAMPLE_ROWS = 16_384
 _FEW_LEVELS = 20  # with no more digits than this, and mostly words, Arrow need not be loaded
 _DIGIT = re.compile(r"\d")
 
 
-def with_figures(part: Part, source: Source, options: ReadOptions) -> Part:
+def with_parsed_strings(part: Part, source: Source, options: ReadOptions) -> Part:
     """The part with the kinds and notations that the first of its strings show."""
     categorical = names.categorical_columns(options, part.kinds)
     kinds, tallies, votes = dict(part.kinds), {}, Counter[str]()
     for column in getattr(source, "plain_text", ()):
         if column not in categorical:
             absent = absent_spellings(names.missing_codes(options, column, part.kinds))
-            kinds[column], tally = _look_into(source, column, absent, votes)
+            kinds[column], tally = _sample_column(source, column, absent, votes)
             if tally is not None and kinds[column] is not Kind.TEXT:
                 tallies[column] = tally
     if not tallies:
         return replace(part, kinds=kinds)
 
-    from mpi_impute.io.readers.figures.notation import settle
+    from mpi_impute.io.readers.text_parsing.notation import plan_parsing
 
-    mark = options.decimal_mark or max(votes, key=votes.__getitem__, default=None)
-    verdict = settle(part.name, tallies, options, mark, ".")
+    decimal_mark = options.decimal_mark or max(votes, key=votes.__getitem__, default=None)
+    plan = plan_parsing(part.name, tallies, options, decimal_mark, ".")
     return replace(
         part,
         kinds=kinds,
-        notations=verdict.notations,
-        faults=verdict.faults,
-        notices=(*part.notices, *verdict.notices),
+        notations=plan.notations,
+        faults=plan.faults,
+        notices=(*part.notices, *plan.notices),
     )
 
 
-def _look_into(
+def _sample_column(
     source: Source, column: str, absent: Set[str], votes: Counter[str]
 ) -> tuple[Kind | None, Tally | None]:
     """Read until there are values to go by, and for dates until one shows their order."""
     tally = None
     try:
         for stored in _samples(source, column):
-            if not (sample := tidy_labels(stored, absent)).levels:
+            if not (sample := clean_labels(stored, absent)).levels:
                 continue
-            if tally is None and not _may_be_figures(sample, stored):
+            if tally is None and not _may_be_numeric(sample, stored):
                 return Kind.TEXT, None
 
             from mpi_impute.io.readers import arrow
-            from mpi_impute.io.readers.figures.tally import Tally, mark_votes
+            from mpi_impute.io.readers.text_parsing.tally import Tally, decimal_mark_votes
 
             texts, tally = arrow.strings(sample.levels), tally or Tally()
             counts = np.bincount(sample.codes + 1)[1:]
             tally.add_texts(texts, counts, absent)
-            votes.update(mark_votes(texts, counts))
-            if tally.kind() is not Kind.DATE or tally.clues & {"dmy", "mdy", "either"} != {
+            votes.update(decimal_mark_votes(texts, counts))
+            if tally.kind() is not Kind.DATE or tally.evidence & {"dmy", "mdy", "either"} != {
                 "either"
             }:
                 break
@@ -85,10 +85,10 @@ def _samples(source: Source, column: str) -> Iterator[Labels]:
         yield sample
 
 
-def _may_be_figures(sample: Labels, stored: Labels) -> bool:
+def _may_be_numeric(sample: Labels, stored: Labels) -> bool:
     """Strings of nothing but digits are left alone: postcodes are stored as text on purpose."""
     if all(map(str.isdigit, sample.levels)):  # unless a word for missing has made them text
-        return len(tidy_labels(stored, MISSING_SPELLINGS).levels) > len(sample.levels)
+        return len(clean_labels(stored, MISSING_SPELLINGS).levels) > len(sample.levels)
     has_digit = np.array([_DIGIT.search(level) is not None for level in sample.levels])
     rows = has_digit[sample.codes[sample.codes >= 0]]
     return bool(rows.mean() >= 0.5 or has_digit.sum() > _FEW_LEVELS)

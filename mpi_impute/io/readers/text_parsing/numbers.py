@@ -17,9 +17,9 @@ _MINUS = r"[-\x{2212}\x{2013}]"
 
 
 def _grammar(mark: str, separator: str) -> str:
-    gap = rf"(?:{separator}|{_SPACE}|['\x{{2019}}])"
+    separators = rf"(?:{separator}|{_SPACE}|['\x{{2019}}])"
     indian = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if separator == "," else ""
-    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{gap}\d{{3}})+{indian})"
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{separators}\d{{3}})+{indian})"
     digits = rf"(?:{whole}(?:{mark}\d*)?|{mark}\d+)(?:e(?:\+|{_MINUS})?\d+|d[-+]\d+)?"
     unit = f"[{UNIT_SIGNS}]"
     amount = rf"(?:{unit}{_SPACE}?{digits}|{digits}(?:{_SPACE}?{unit})?|inf|infinity)"

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from mpi_impute.arrays import Floats, Ints, Mask
 from mpi_impute.io.readers import arrow
-from mpi_impute.io.readers.figures.numbers import matching
+from mpi_impute.io.readers.text_parsing.numbers import matching
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _NAME = rf"(?P<name>{'|'.join(_MONTHS)})(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?\.?"
@@ -59,7 +59,7 @@ def from_times(times: NDArray[Any]) -> Floats:
     return days.view(np.int64) + (times - days) / np.timedelta64(1, "s") / 86_400
 
 
-def clues(texts: Any) -> set[str]:
+def evidence(texts: Any) -> set[str]:
     """What the dates tell of their style: "dmy", "mdy", "either" and "short years"."""
     found = set()
     for _, parts in _parts(arrow.take(texts, np.flatnonzero(~matching(texts, r"^\d{4}[-/.]")))):

@@ -1,0 +1,234 @@
+"""From a column's runs as they are stored to the values that the catalog delivers.
+
+Warnings about what was passed over in the columns that the user did not name.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Mapping, Sequence, Set
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mpi_impute.arrays import Floats, Ints, Mask
+from mpi_impute.errors import Notice
+from mpi_impute.io.columns import Column, Kind, Labels, Notation
+from mpi_impute.io.readers import names, values
+from mpi_impute.io.readers.values import missing_flag
+from mpi_impute.parallel.communicator import Communicator
+from mpi_impute.phrases import flag
+
+if TYPE_CHECKING:
+    from mpi_impute.io.readers.text_parsing.notation import Decoded
+
+MAX_LEVELS = 65_536  # a column with more is an identifier or free text, whose levels are not kept
+# Western languages do not run accented letters together; other scripts, misread, are all such.
+_OTHER_SCRIPT = re.compile(r"[^\x00-\x7f]{3}|^[^\x00-\x7f]{2}$")
+
+
+@dataclass(frozen=True, slots=True)
+class Tolerated:
+    """Values of one sort that a strict reading would have refused."""
+
+    count: int
+    row: int  # the first
+    text: str
+
+    def joined(self, other: Tolerated | None) -> Tolerated:
+        if other is None:
+            return self
+        first = self if self.row <= other.row else other
+        return Tolerated(self.count + other.count, first.row, first.text)
+
+
+class Vocabulary:
+    """A column's levels in the order of their arrival. Each spelling is looked at once."""
+
+    def __init__(self, absent: Set[str], respell: bool) -> None:
+        self.levels: tuple[str, ...] = ()
+        self._absent, self._respell = absent, respell
+        self._codes: dict[str, int] = {}  # by spelling, as stored and as tidied
+        self._memo: dict[Any, Any] = {}
+        self._stored: Sequence[str] = ()  # the last run's levels, and their codes
+        self._places: Ints = np.array([-1], np.int32)
+
+    @property
+    def is_full(self) -> bool:
+        return len(self.levels) > MAX_LEVELS
+
+    def labels(self, codes: Ints) -> Labels:
+        return Labels(codes.astype(np.int32, copy=False), self.levels, self._memo)
+
+    def encode(self, stored: Labels) -> Labels:
+        if self.is_full:
+            stored = values.in_use(stored)
+            levels = map(self._clean, stored.levels) if self._respell else stored.levels
+            return values.clean_labels(Labels(stored.codes, list(levels)), self._absent)
+        if len(stored.levels) > MAX_LEVELS:
+            stored = values.in_use(stored)
+        if stored.levels is not self._stored and stored.levels != self._stored:
+            self._places = self._look_up(stored.levels)
+        self._stored = stored.levels
+        return self.labels(self._places.take(stored.codes))
+
+    def _look_up(self, spellings: Sequence[str]) -> Ints:
+        places, new = [], list[str]()
+        for spelling in spellings:
+            if (code := self._codes.get(spelling)) is None:
+                level = self._clean(spelling)
+                code = -1 if level.casefold() in self._absent else self._codes.get(level)
+                if code is None:
+                    code = self._codes[level] = len(self.levels) + len(new)
+                    new.append(level)
+                self._codes[spelling] = code
+            places.append(code)
+        if new:
+            self.levels += tuple(new)
+        return np.array([*places, -1], np.int32)
+
+    def _clean(self, spelling: str) -> str:
+        return values.respell(names.trim(spelling)) if self._respell else names.trim(spelling)
+
+
+@dataclass(slots=True)
+class Coercer:
+    """Tidies one column. A tolerant one notes what a strict one raises `BadValue` for."""
+
+    name: str
+    kind: Kind
+    codes: tuple[str, ...]  # the user's, for missing
+    is_mixed: bool  # text that is numbers in places: "07" here is the 7 there
+    is_tolerant: bool
+    tolerated: dict[str, Tolerated] = field(default_factory=dict)  # "stray" and "ambiguous"
+    vocabulary: Vocabulary = field(init=False)
+    _last: tuple[Sequence[str], Notation, Decoded] | None = None
+
+    def __post_init__(self) -> None:
+        self.vocabulary = Vocabulary(values.absent_spellings(self.codes), self.is_mixed)
+
+    def coerce(self, chunk: Column, notation: Notation, start: int) -> Column:
+        """The run that begins at row `start` of the table."""
+        if isinstance(chunk, Labels) and self.kind in (Kind.TEXT, Kind.ROW_NAMES):
+            labels = self.vocabulary.encode(chunk)
+            if notation.is_encoding_guessed and not self.is_tolerant:
+                advice = (
+                    f"it is not UTF-8 or Windows-1252: give {flag('encoding')}, "
+                    "such as cp1251 or gbk"
+                )
+                misread = np.append(labels.per_level(_is_other_script), False).astype(bool)
+                if (row := _first(misread, labels.codes)) is not None:
+                    raise _bad(labels, row, advice)
+            return labels
+        stored = self._decode(chunk, notation, start) if isinstance(chunk, Labels) else chunk
+        has_comma = notation.decimal_mark == ","
+        codes = [code.replace(",", ".") for code in self.codes] if has_comma else self.codes
+        numbers = values.clean_numbers(stored, codes)
+        if self.kind is Kind.TEXT:
+            return self.vocabulary.encode(values.labels_from_numbers(numbers))
+        return numbers
+
+    def _decode(self, chunk: Labels, notation: Notation, start: int) -> Floats:
+        from mpi_impute.io.readers.text_parsing import notation as text
+
+        if len(chunk.levels) > MAX_LEVELS:
+            chunk = values.in_use(chunk)
+        last = self._last
+        if last and last[1] == notation and (last[0] is chunk.levels or last[0] == chunk.levels):
+            decoded = last[2]
+        else:
+            absent = values.absent_spellings(self.codes)
+            decoded = text.decode(chunk.levels, self.kind, notation, absent)
+        self._last = chunk.levels, notation, decoded
+        for sort, wrong in ("stray", decoded.stray), ("ambiguous", decoded.ambiguous):
+            if (row := _first(wrong, chunk.codes)) is None:
+                continue
+            if self.is_tolerant:
+                found = Tolerated(int(wrong[chunk.codes].sum()), start + row, _text(chunk, row))
+                self.tolerated[sort] = found.joined(self.tolerated.get(sort))
+            elif sort == "ambiguous":
+                raise _bad(chunk, row, text.advice_on_ambiguity(self.kind)[1])
+            elif self.kind is not Kind.DATE and (
+                advice := text.advice_on_decimal_mark(_text(chunk, row), notation)
+            ):
+                raise _bad(chunk, row, advice)
+            else:
+                among = "dates" if self.kind is Kind.DATE else "numbers"
+                raise values.stray_word(row, _text(chunk, row), self.name, among)
+        return decoded.values.take(chunk.codes)
+
+
+def _first(wrong_levels: Mask, codes: Ints) -> int | None:
+    if not wrong_levels.any() or not (wrong := wrong_levels[codes]).any():
+        return None
+    return int(wrong.argmax())
+
+
+def _text(chunk: Labels, row: int) -> str:
+    return names.trim(chunk.levels[int(chunk.codes[row])])
+
+
+def _bad(chunk: Labels, row: int, advice: str) -> values.BadValue:
+    return values.BadValue(row, f"has {_text(chunk, row)[:60]!r}; {advice}")
+
+
+def _is_other_script(level: str) -> bool:
+    return _OTHER_SCRIPT.search(level) is not None
+
+
+ReadProblems = dict[tuple[str, str], Tolerated]  # by column and sort
+
+
+def tolerated_notices(
+    mine: ReadProblems,
+    kinds: Mapping[str, Kind],
+    where: Callable[[int], str],
+    comm: Communicator,
+) -> list[Notice]:
+    """One warning for each column and sort, however the rows are spread. Collective."""
+    merged = comm.allreduce_by(mine, _merged)
+    if not merged:
+        return []
+    # Only the rank that read a row is sure to be able to say where it is.
+    found = {
+        key: where(d.row) for key, d in merged.items() if key in mine and mine[key].row == d.row
+    }
+    places = comm.allreduce_by(found, lambda earlier, later: later | earlier)
+    order = {name: place for place, name in enumerate(kinds)}
+    return [
+        _notice(name, sort, kinds[name], merged[name, sort], places[name, sort])
+        for name, sort in sorted(merged, key=lambda key: (order[key[0]], key[1]))
+    ]
+
+
+def scale_notice(name: str) -> Notice:
+    message = (
+        f"Column {name!r} mixes a few numbers with words, and all were taken as levels. If a word "
+        f"stands for a missing value, give {missing_flag(name, 'WORD')}."
+    )
+    return Notice("stray_words", message)
+
+
+def _merged(earlier: ReadProblems, later: ReadProblems) -> ReadProblems:
+    return earlier | {key: seen.joined(earlier.get(key)) for key, seen in later.items()}
+
+
+def _notice(name: str, sort: str, kind: Kind, seen: Tolerated, place: str) -> Notice:
+    first = f"{seen.text[:60]!r} ({place})"
+    found = first if seen.count == 1 else f"{seen.count:,} values such as {first}"
+    if sort == "stray":
+        message = (
+            f"Column {name!r} holds {'dates' if kind is Kind.DATE else 'numbers'}, so {found} "
+            f"{'was read as a gap' if seen.count == 1 else 'were read as gaps'}. If the column's "
+            f"values are levels, name it in {flag('categorical')}."
+        )
+        return Notice("stray_words", message)
+
+    from mpi_impute.io.readers.text_parsing.notation import advice_on_ambiguity
+
+    reading, advice = advice_on_ambiguity(kind)
+    verb = "was" if seen.count == 1 else "were"
+    return Notice(
+        "ambiguous_values", f"In column {name!r}, {found} {verb} read {reading}; {advice}."
+    )
