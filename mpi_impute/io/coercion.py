@@ -1,6 +1,8 @@
-"""From a column's runs as they are stored to the values that the catalog delivers.
+"""Coercion: turning a column's stored chunks into the values that the dataset delivers.
 
-Warnings about what was passed over in the columns that the user did not name.
+Text is trimmed and coded, numbers and dates that are stored as text are parsed, and the codes for
+missing values are applied. A column that the user named is read strictly, so a value that does not
+fit is an error. In any other column such values are counted, and reported in one warning.
 """
 
 from __future__ import annotations
@@ -30,7 +32,7 @@ _OTHER_SCRIPT = re.compile(r"[^\x00-\x7f]{3}|^[^\x00-\x7f]{2}$")
 
 @dataclass(frozen=True, slots=True)
 class Tolerated:
-    """Values of one sort that a strict reading would have refused."""
+    """The values of one sort that a strict reading would have refused."""
 
     count: int
     row: int  # the first
@@ -44,12 +46,12 @@ class Tolerated:
 
 
 class Vocabulary:
-    """A column's levels in the order of their arrival. Each spelling is looked at once."""
+    """A column's levels in order of first appearance. Each spelling is cleaned only once."""
 
     def __init__(self, absent: Set[str], respell: bool) -> None:
         self.levels: tuple[str, ...] = ()
         self._absent, self._respell = absent, respell
-        self._codes: dict[str, int] = {}  # by spelling, as stored and as tidied
+        self._codes: dict[str, int] = {}  # by spelling, as stored and as cleaned
         self._memo: dict[Any, Any] = {}
         self._stored: Sequence[str] = ()  # the last run's levels, and their codes
         self._places: Ints = np.array([-1], np.int32)
@@ -94,7 +96,7 @@ class Vocabulary:
 
 @dataclass(slots=True)
 class Coercer:
-    """Tidies one column. A tolerant one notes what a strict one raises `BadValue` for."""
+    """Coerces the chunks of one column. A strict one raises `BadValue`; a tolerant one counts."""
 
     name: str
     kind: Kind
@@ -109,7 +111,7 @@ class Coercer:
         self.vocabulary = Vocabulary(values.absent_spellings(self.codes), self.is_mixed)
 
     def coerce(self, chunk: Column, notation: Notation, start: int) -> Column:
-        """The run that begins at row `start` of the table."""
+        """Coerce the chunk that begins at row `start` of the table."""
         if isinstance(chunk, Labels) and self.kind in (Kind.TEXT, Kind.ROW_NAMES):
             labels = self.vocabulary.encode(chunk)
             if notation.is_encoding_guessed and not self.is_tolerant:
@@ -186,7 +188,7 @@ def tolerated_notices(
     where: Callable[[int], str],
     comm: Communicator,
 ) -> list[Notice]:
-    """One warning for each column and sort, however the rows are spread. Collective."""
+    """Return one warning for each column and sort of value. Every rank must call it."""
     merged = comm.allreduce_by(mine, _merged)
     if not merged:
         return []

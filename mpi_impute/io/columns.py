@@ -1,4 +1,4 @@
-"""What every reader delivers: typed columns, a run of rows at a time."""
+"""The types that every reader delivers: columns of numbers or labels, a chunk of rows at a time."""
 
 from __future__ import annotations
 
@@ -18,6 +18,8 @@ _MARKS = {".": ".", ",": ",", "point": ".", "comma": ","}
 
 
 class Kind(Enum):
+    """What a column holds, as far as the estimators need to know."""
+
     NUMBER = "number"
     DATE = "date"  # days since 1970; a number, but never taken for an identifier
     TEXT = "text"
@@ -31,7 +33,7 @@ class Labels:
 
     codes: Ints
     levels: Sequence[str]
-    # Shared by the runs of a column whose levels only grow at the end.
+    # The cache of `per_level`. Chunks share it when their levels only ever grow at the end.
     memo: dict[Callable[[str], Any], NDArray[Any]] = field(default_factory=dict, compare=False)
 
     def __len__(self) -> int:
@@ -44,7 +46,7 @@ class Labels:
         return Labels, (self.codes, self.levels)
 
     def per_level(self, function: Callable[[str], Any]) -> NDArray[Any]:
-        """The function of each level, called once a level however many runs ask for it."""
+        """Apply a function to each level. The results are cached across the column's chunks."""
         known = self.memo.get(function, np.empty(0))
         if len(known) < len(self.levels):
             new = np.array([function(level) for level in self.levels[len(known) :]])
@@ -102,26 +104,26 @@ def codes_by_column(entries: Iterable[str]) -> dict[str, tuple[str, ...]]:
 
 
 class Source(Protocol):
-    """One file, or one set of arrays."""
+    """The interface of a reader: one open file, or one set of arrays in memory."""
 
     name: str
     n_rows: int
     kinds: dict[str, Kind | None]  # in column order; None for a column with no value to go by
 
     def read(self, columns: Sequence[str], start: int, stop: int) -> dict[str, Column]:
-        """Rows `start` to `stop` as stored, for the catalog to tidy. Nobody writes to them.
+        """Return rows `start` to `stop` as they are stored. The caller must not write to them.
 
-        A source may deliver only the first of them, as many for each column.
+        A source may stop early, provided that it returns as many rows for each column.
         """
 
     def locate(self, row: int) -> str:
-        """The place of a row, as a person would look for it."""
+        """Say where a row is, as a person would look for it: "data.csv, line 12"."""
 
     def close(self) -> None: ...
 
 
 def concatenate(pieces: Sequence[Column]) -> Column:
-    """Join runs of one column, which are all numbers or all labels."""
+    """Join the chunks of one column, which are either all numbers or all labels."""
     if len(pieces) == 1:
         return pieces[0]
     labelled = [piece for piece in pieces if isinstance(piece, Labels)]
@@ -133,7 +135,7 @@ def concatenate(pieces: Sequence[Column]) -> Column:
         return Labels(np.concatenate([piece.codes for piece in labelled]), levels, labelled[0].memo)
     stacked = [level for piece in labelled for level in piece.levels]
     places = np.arange(len(stacked))
-    if len(set(stacked)) < len(stacked):  # which spares identifiers the slow part
+    if len(set(stacked)) < len(stacked):  # identifiers never repeat, and skip this
         known: dict[str, int] = {}
         places = np.array([known.setdefault(level, len(known)) for level in stacked])
         stacked = list(known)

@@ -1,7 +1,4 @@
-"""Any number of files, or each rank's arrays, as one table with one numbering of the rows.
-
-What has been read of a column, kept in narrow types for the later passes.
-"""
+"""Any number of files, or each rank's arrays, as one table with one numbering of the rows."""
 
 from __future__ import annotations
 
@@ -35,7 +32,7 @@ _PLAIN = Notation()
 
 @dataclass(frozen=True, slots=True)
 class _Reading:
-    """A column that is being read."""
+    """The state of a column that is being read."""
 
     coercer: Coercer
     kept: ColumnCache
@@ -90,7 +87,7 @@ class Dataset:
         return max((part.scan.chunks[-1].end // part.n_rows for part in texts), default=0)
 
     def resolve(self, name: str) -> str:
-        """The column that the user means by `name`."""
+        """Return the column that the user means by `name`, or say why it cannot be used."""
         column = names.match(name, self.kinds)
         if column is None:
             for part in self._parts:
@@ -109,10 +106,11 @@ class Dataset:
             self._readings.pop(column, None)
 
     def tolerate(self, columns: Sequence[str], levels: Set[str] | None = None) -> None:
-        """Say that the user did not name these columns, before they are read.
+        """Read these columns leniently, because the user did not name them. Call it before reading.
 
-        A stray word in them is then a gap, and what is ambiguous is read the likelier way.
-        For new rows, `levels` names those that the fit took as levels, as few rows cannot tell.
+        A stray word in them is then a missing value, and an ambiguous value is read the likelier
+        way. When predicting, `levels` names the columns that the fit took as categorical, since a
+        few new rows cannot tell.
         """
         for column in set(columns) - self._tolerated:
             self._tolerated.add(column)
@@ -126,14 +124,14 @@ class Dataset:
                 self._scales[column] = levels is None
 
     def read_notices(self, comm: Communicator, columns: Sequence[str]) -> list[Notice]:
-        """Warnings of what the reading so far has tolerated in these columns. Collective."""
+        """Return warnings about what was tolerated in these columns. Every rank must call it."""
         read = [(name, self._readings[name].coercer) for name in columns if name in self._readings]
         mine = {(name, sort): d for name, coercer in read for sort, d in coercer.tolerated.items()}
         scales = [scale_notice(name) for name in columns if self._scales.get(name)]
         return scales + tolerated_notices(mine, self.kinds, self.locate, comm)
 
     def focus(self, rows: range, keep: bool = True) -> None:
-        """Say that this rank will read only these rows, and whether to keep them for next time."""
+        """Declare that this rank will read only these rows, and whether to cache them."""
         self._is_keeping = keep
         for part, first in zip(self._parts, self._starts, strict=False):
             start, stop = max(rows.start - first, 0), min(rows.stop - first, part.n_rows)
@@ -181,7 +179,7 @@ class Dataset:
         }
 
     def locate(self, row: int) -> str:
-        """The place of a row, as a person would look for it."""
+        """Say where a row is, as a person would look for it: "data.csv, line 12"."""
         index = bisect_right(self._starts, row) - 1
         part, row = self._parts[index], row - self._starts[index]
         if part.scan is not None and part.file and part.file.path.exists():
@@ -205,7 +203,7 @@ class Dataset:
     def _read_some(
         self, columns: list[str], start: int, stop: int
     ) -> tuple[dict[str, Column], int]:
-        """The rows from `start` that each column has in one piece, and where they stop."""
+        """Read from `start` as far as each column comes in one piece, and say how far that is."""
         index = bisect_right(self._starts, start) - 1
         part, first, stop = (
             self._parts[index],
@@ -242,7 +240,7 @@ def open_files(
     options: ReadOptions,
     dedicated_root: bool = False,
 ) -> Dataset:
-    """Describe the files, sharing the work among the ranks. Collective."""
+    """Open files as one table, sharing the work among the ranks. Every rank must call it."""
     texts = [os.fspath(text) for text in inputs]
     if not texts:
         raise InputError("no input file is given")
@@ -262,7 +260,7 @@ def open_files(
 def open_arrays(
     X: Any, extras: Mapping[str, Any], comm: Communicator, options: ReadOptions
 ) -> Dataset:
-    """Each rank's own rows of X, with the `extras` as further columns. Collective."""
+    """Open each rank's rows of X, with `extras` as further columns. Every rank must call it."""
     columns = memory.split_columns(X)
     known = comm.allgather([name for name, _ in columns])
     taken = {names.trim(name) for name in chain.from_iterable(known)}
@@ -279,7 +277,7 @@ def open_arrays(
 
 @contextmanager
 def _new_sources(options: ReadOptions) -> Iterator[OpenSources]:
-    """Sources that are closed on failure, and otherwise left open for the catalog."""
+    """Yield sources that are closed on failure, and otherwise left open for the dataset."""
     sources = OpenSources(options)
     try:
         yield sources
@@ -294,7 +292,7 @@ def _rows_by_rank(parts_by_rank: list[list[Part]]) -> list[range]:
 
 
 def _first_of_each_code(notices: list[Notice]) -> list[Notice]:
-    """A thousand partitions with the same quirk need not make a thousand warnings."""
+    """Keep the first few notices of each code, since a thousand files may share one quirk."""
     by_code: dict[str, list[Notice]] = {}
     for notice in notices:
         by_code.setdefault(notice.code, []).append(notice)
@@ -307,7 +305,10 @@ def _first_of_each_code(notices: list[Notice]) -> list[Notice]:
 
 
 class ColumnCache:
-    """Runs of one column that do not overlap. Text is kept as its codes in the vocabulary."""
+    """The chunks of one column that have been read, stored in narrow types for later passes.
+
+    The chunks do not overlap. Text is stored as its codes in the column's vocabulary.
+    """
 
     def __init__(self, spool: Spool, vocabulary: Vocabulary) -> None:
         self._spool, self._vocabulary = spool, vocabulary
@@ -316,7 +317,7 @@ class ColumnCache:
         self._has_room = True
 
     def find(self, start: int, stop: int) -> tuple[Column | None, int]:
-        """The rows from `start` on, if they are kept, and how far towards `stop` that holds."""
+        """Return the cached rows from `start`, or None, and the row at which that answer ends."""
         later = bisect_right(self._starts, start)
         end, is_text = self._runs[later - 1] if later else (0, False)
         if start >= end:
@@ -326,7 +327,7 @@ class ColumnCache:
         return self._vocabulary.labels(stored) if is_text else widened(stored), min(stop, end)
 
     def add(self, start: int, chunk: Column) -> None:
-        """Keep rows that `find` did not have."""
+        """Cache a chunk that `find` did not have."""
         is_text = isinstance(chunk, Labels)
         if not self._has_room or (is_text and self._vocabulary.is_full):
             return

@@ -1,4 +1,4 @@
-"""Any input into balanced HDF5 partitions, in bounded memory."""
+"""The `partition` command: copy any input into balanced HDF5 partitions, in bounded memory."""
 
 from __future__ import annotations
 
@@ -22,6 +22,8 @@ ROWS_PER_PART = 1_000_000
 
 @dataclass(frozen=True, slots=True)
 class Partitioned:
+    """What `partition` wrote."""
+
     n_rows: int
     n_columns: int
     parts: int
@@ -37,11 +39,12 @@ def partition(
     overwrite: bool = False,
     columns: Sequence[str] | None = None,
 ) -> Partitioned:
-    """Copy the table or its `columns`, in order, to `parts` files in `out`. Collective."""
+    """Copy the table, or its `columns`, to `parts` files in `out`. Every rank must call it."""
     comm.on_root(lambda: check_output(out, overwrite=overwrite, folder=True))
     with open_files(inputs, comm, options) as dataset:
         comm.on_root(lambda: check_output(out, inputs=dataset.paths, overwrite=True, folder=True))
-        n_rows, chosen = dataset.n_rows, map(dataset.resolve, columns or dataset.kinds)
+        n_rows = dataset.n_rows
+        chosen = map(dataset.resolve, columns or dataset.kinds)
         kinds = {name: dataset.kinds[name] for name in chosen}
         categorical = {dataset.resolve(name) for name in options.categorical}
         if stray := sorted(categorical - kinds.keys()):
@@ -78,7 +81,7 @@ def partition(
 
 
 def _in_order(blocks: Iterator[Mapping[str, Column]]) -> Read:
-    """Serve consecutive runs of any length from blocks of other lengths."""
+    """Return a function that serves consecutive ranges of rows from blocks of other lengths."""
     rest: Mapping[str, Column] = {}
 
     def read(rows: range) -> Mapping[str, Column]:

@@ -1,4 +1,4 @@
-"""From what the user typed to a list of files: folders, globs, groups and `{rank}`."""
+"""Expanding what the user typed (folders, globs, HDF5 groups, `{rank}`) into a list of files."""
 
 from __future__ import annotations
 
@@ -19,17 +19,17 @@ from mpi_impute.io.readers.names import listed, natural_key
 from mpi_impute.phrases import flag
 
 RANK = "{rank}"
-# Lies in a folder only while its old partitions are being exchanged for new ones.
+# This file lies in a folder only while its old partitions are being exchanged for new ones.
 UNFINISHED = ".unfinished"
 _DELTA_LOG = "_delta_log"
-# Tables that keep their superseded files beside the current ones, and what tells them.
+# These table formats keep superseded files beside the current ones. The values identify them.
 _UNREAD_LOGS = {"a Hudi": ".hoodie", "an Iceberg": "metadata/snap-*.avro"}
-# In a folder with files of these formats, a workbook or the like is a codebook, or their source.
+# Beside files of these formats, a workbook or the like is taken for a codebook, and is not read.
 _BULK_FORMATS = (Format.HDF5, Format.PARQUET, Format.CSV)
 
 
 def expand(inputs: Sequence[str]) -> tuple[list[InputFile], list[Notice]]:
-    """All the files that the inputs name, in natural order."""
+    """Return all the files that the inputs name, in natural order, and any warnings."""
     files: list[InputFile] = []
     notices: list[Notice] = []
     named: list[Path] = []
@@ -49,7 +49,7 @@ def expand(inputs: Sequence[str]) -> tuple[list[InputFile], list[Notice]]:
             )
     refuse_repeats([identity(file) for file in files])
     files = _with_keys(files, Path(os.path.commonpath([*map(_absolute, named)])))
-    if len(files) > 1 or files[0].path != Path(inputs[0]):  # one file by its name is that file
+    if len(files) > 1 or files[0].path != Path(inputs[0]):  # a file named alone is read as is
         files = _current(files)
     settled = unify_keys([file.keys for file in files])
     files = [replace(file, keys=own) for file, own in zip(files, settled, strict=True)]
@@ -65,7 +65,7 @@ def first_existing(inputs: Sequence[str]) -> Path | None:
 
 
 def identity(file: InputFile) -> tuple[Hashable, str]:
-    """What is the same for a file under any of its names, and the name that it has here."""
+    """Return a key that is the same under any of a file's names, and the name that it has here."""
     status = file.path.stat()
     return (platform.node(), status.st_dev, status.st_ino, file.group or "/"), file.name
 
@@ -80,9 +80,9 @@ def refuse_repeats(identities: Iterable[tuple[Hashable, str]]) -> None:
 
 
 def _matches(text: str) -> tuple[list[Path], str | None, Path]:
-    """The paths and the group in `path:/group`, and the deepest folder that it spells out.
+    """Return the paths and the group in `path:/group`, and the deepest folder that it spells out.
 
-    What exists as typed is taken as typed.
+    A path that exists as it is typed is never split at a colon or taken as a glob.
     """
     readings: list[tuple[str, str | None]] = [(text, None)]
     readings += [
@@ -99,7 +99,7 @@ def _matches(text: str) -> tuple[list[Path], str | None, Path]:
 
 
 def _globbed(pattern: Path) -> list[Path]:
-    """The matches, but for those that are hidden, and folders in which there are others."""
+    """Return a glob's matches, without hidden ones and without folders that hold other matches."""
     asked = [part for part in pattern.parts if _is_hidden(part)]
 
     def is_shown(name: str) -> bool:
@@ -117,7 +117,7 @@ def _globbed(pattern: Path) -> list[Path]:
 
 
 def _is_hidden(name: str) -> bool:
-    """Writers keep their notes, locks and unfinished work under such names: _temporary, say."""
+    """Whether a name is one under which writers keep notes, locks or unfinished work."""
     return name.startswith((".", "~$")) or (name.startswith("_") and "=" not in name)
 
 
@@ -128,6 +128,7 @@ def _not_found(text: str) -> str:
 
 
 def _folder(folder: Path, notices: list[Notice]) -> list[Path]:
+    """Return the data files in a folder, and warn of the files that are passed over."""
     if (folder / UNFINISHED).exists():
         raise InputError(
             f"{folder} was left half written; write it again, with {flag('overwrite', True)}"
@@ -171,13 +172,13 @@ def _absolute(path: Path) -> Path:
 
 
 def _with_keys(files: list[InputFile], top: Path) -> list[InputFile]:
-    """Folders such as year=2020 give a column, below the one that all the inputs name."""
+    """Give each file the partition keys (year=2020) of its folders below `top`."""
     below = (_absolute(file.path).parent.parts[len(top.parts) :] for file in files)
     return [replace(f, keys=folder_keys(parts)) for f, parts in zip(files, below, strict=True)]
 
 
 def _log_keeper(folder: Path, known: dict[Path, Path | None]) -> Path | None:
-    """The Delta table that the folder belongs to, if any."""
+    """Return the root of the Delta table that a folder belongs to, or None."""
     if folder not in known:
         for what, sign in _UNREAD_LOGS.items():
             if glob.glob(sign, root_dir=folder):  # noqa: PTH207
@@ -193,7 +194,7 @@ def _log_keeper(folder: Path, known: dict[Path, Path | None]) -> Path | None:
 
 
 def _current(files: list[InputFile]) -> list[InputFile]:
-    """Of the Parquet files in a Delta table, only those that make up its last version."""
+    """Drop the Parquet files that are no part of their Delta table's latest version."""
     known: dict[Path, Path | None] = {}
     by_table: dict[Path | None, list[InputFile]] = {}
     for file in files:

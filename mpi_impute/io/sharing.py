@@ -1,4 +1,4 @@
-"""Which rank looks into which files, and into which stretch of a large CSV file."""
+"""Dividing the first pass among the ranks: by file, and by byte range within a large CSV file."""
 
 from __future__ import annotations
 
@@ -27,16 +27,18 @@ ByteRanges = list[tuple[InputFile, range]]
 def describe_shared(
     texts: list[str], readers: range, sources: OpenSources, options: ReadOptions, comm: Communicator
 ) -> tuple[list[Part], list[Notice]]:
-    """This rank's parts of files that all the ranks can see. Collective.
+    """Scan this rank's share of files that all the ranks can see. Every rank must call it.
 
-    The readers divide the files' bytes evenly, so each mostly meets the rows that it will keep.
+    The `readers` divide the files' bytes evenly, so each mostly scans the rows that it will keep.
     """
     files, sizes, notices = comm.on_root(_sized, texts)
     edges = list(accumulate(sizes, initial=0))
     place = readers.index(comm.rank) if comm.rank in readers else -1
     cuts = [edges[-1] * edge // len(readers) for edge in range(len(readers) + 1)]
     low, high = (cuts[place], cuts[place + 1]) if place >= 0 else (0, 0)
-    mine, byte_ranges, is_any_split = [], ByteRanges(), False
+    mine = []
+    byte_ranges = ByteRanges()
+    is_any_split = False
     for file, (start, stop) in zip(files, pairwise(edges), strict=True):
         if low <= (start + stop) // 2 < high:
             mine.append(file)
@@ -60,7 +62,7 @@ def describe_shared(
 def describe_own(
     texts: list[str], readers: range, sources: OpenSources, options: ReadOptions, comm: Communicator
 ) -> tuple[list[Part], list[Notice]]:
-    """The parts of the files whose names hold this rank's number. Collective."""
+    """Scan the files whose names hold this rank's number. Every rank must call it."""
     if shared := [text for text in texts if paths.RANK not in text]:
         raise InputError(f"{shared[0]} has no {paths.RANK} in it; give all inputs one, or none")
     if (beyond := paths.first_existing(paths.for_rank(texts, comm.size))) is not None:
@@ -87,6 +89,8 @@ def _sized(texts: list[str]) -> tuple[list[InputFile], list[int], list[Notice]]:
 
 
 def _polling(advance: progress.Advance, comm: Communicator) -> progress.Advance:
+    """Wrap a progress callback so that it also notices a failure on another rank."""
+
     def report(n_bytes: float) -> None:
         advance(n_bytes)
         comm.poll()
@@ -111,7 +115,7 @@ def _scan_byte_ranges(
     report: progress.Advance,
     comm: Communicator,
 ) -> dict[str, Any]:
-    """The scans of those of `mine` that are CSV files and that several ranks have shared."""
+    """Scan byte ranges of shared CSV files, and return the whole scans of the files in `mine`."""
     partials = {}
     for file, byte_range in byte_ranges:
         if not (file.group or file.delta) and detect(file.path, file.name) is Format.CSV:
@@ -132,7 +136,7 @@ def _scan_byte_ranges(
 
 
 def _joined(earlier: dict[str, Any], later: dict[str, Any]) -> dict[str, Any]:
-    """The shares of each file added up, or None if any rank could not scan its own."""
+    """Add up the partial scans of each file. A file's entry is None if any rank failed on it."""
     joined = earlier | later
     for name in earlier.keys() & later.keys():
         joined[name] = None if later[name] is None else earlier[name]

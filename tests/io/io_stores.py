@@ -32,9 +32,9 @@ def written(path, datasets, **settings):
     return path
 
 
-def vectors(folder, numbers="<f8", strings="S20", gap=np.nan, **settings):
+def vectors(folder, numbers="<f8", strings="S20", missing=np.nan, **settings):
     datasets = {
-        name: np.nan_to_num(floats(name), nan=gap).astype(numbers)
+        name: np.nan_to_num(floats(name), nan=missing).astype(numbers)
         for name in CLEAN.keys() - {"region"}
     }
     datasets["region"] = np.array(ENCODED, dtype=strings)
@@ -187,9 +187,9 @@ STORES = {
     "float32, strings of any length": partial(vectors, numbers="f4", strings=h5py.string_dtype()),
     "Zstandard": partial(vectors, **hdf5plugin.Zstd()),
     "Blosc": partial(vectors, **hdf5plugin.Blosc()),
-    "Stata's missing double": partial(vectors, gap=2.0**1023),
-    "Stata's missing float": partial(vectors, numbers="f4", gap=2.0**127),
-    "SPSS's missing double": partial(vectors, gap=-sys.float_info.max),
+    "Stata's missing double": partial(vectors, missing=2.0**1023),
+    "Stata's missing float": partial(vectors, numbers="f4", missing=2.0**127),
+    "SPSS's missing double": partial(vectors, missing=-sys.float_info.max),
     "float16 and enum": narrow_types,
     "X, y and delta": matrix,
     "X transposed, as from Julia": partial(matrix, X=MATRIX.T),

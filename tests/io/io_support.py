@@ -57,12 +57,12 @@ def plain(column):
 
 
 def contents(dataset, columns=None, step=23):
-    """The columns as lists with None for missing, read in runs that straddle files and chunks."""
+    """The columns as lists with None for missing, read in ranges that straddle files and chunks."""
     table = {name: [] for name in columns or dataset.kinds}
     for start in range(0, dataset.n_rows, step):
-        run = dataset.read(list(table), start, min(start + step, dataset.n_rows))
+        chunk = dataset.read(list(table), start, min(start + step, dataset.n_rows))
         for name, values in table.items():
-            values += plain(run[name])
+            values += plain(chunk[name])
     return table
 
 

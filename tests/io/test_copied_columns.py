@@ -22,7 +22,7 @@ Y = np.where(np.arange(N) % 5, 2 * X + np.arange(N) % 3, np.nan)
 
 
 def ending(usual, *last):
-    """What sets a column apart comes only in its last run of rows."""
+    """What sets a column apart comes only in its last chunk."""
     return [usual] * (N - len(last)) + list(last)
 
 

@@ -180,7 +180,7 @@ def test_columns_of_one_name_are_numbered(path):
     assert "more than one column named 'age'" in refusal(path, columns=["age"])
 
 
-def test_a_header_of_figures_is_known_by_its_years_or_by_a_name_that_is_asked_for(path):
+def test_a_header_of_numbers_is_known_by_its_years_or_by_a_name_that_is_asked_for(path):
     assert read(saved(path, ",2021,2020\n0,1,2\n1,3,4\n"))["2020"] == [2, 4]
     saved(path, "10,50,90\n1,2,3\n4,5,6\n")
     assert "no header" in refusal(path)

@@ -81,9 +81,9 @@ def test_arrays_are_numbered_and_extras_follow():
 def test_float64_is_neither_copied_nor_changed():
     X, y = np.ones((5, 2)), np.array([1, -9, 3, 4, 5.0])
     options = ReadOptions(missing={"y": ("-9",)})
-    run = open_arrays(X, {"y": y}, Communicator(), options).read(["x2", "y"], 1, 3)
-    assert np.shares_memory(run["x2"], X)
-    assert plain(run["y"]) == [None, 3]
+    chunk = open_arrays(X, {"y": y}, Communicator(), options).read(["x2", "y"], 1, 3)
+    assert np.shares_memory(chunk["x2"], X)
+    assert plain(chunk["y"]) == [None, 3]
     assert y[1] == -9
 
 

@@ -1,4 +1,4 @@
-"""Figures in text from any source, and what is tolerated in a column that nobody named."""
+"""Numbers and dates in text, and what is tolerated in a column that nobody named."""
 
 import datetime
 
@@ -18,10 +18,10 @@ from mpi_impute.parallel.communicator import Communicator
 
 
 @pytest.fixture(params=["csv", "parquet", "frame", "lists"])
-def catalog_of(request, tmp_path):
+def dataset_of(request, tmp_path):
     """Opens a column `x` of these strings, beside a `y`."""
 
-    def catalog_of(strings, **options):
+    def dataset_of(strings, **options):
         frame = pd.DataFrame({"x": strings, "y": 1})
         if request.param in ("frame", "lists"):
             table = frame if request.param == "frame" else frame.to_dict("list")
@@ -32,7 +32,7 @@ def catalog_of(request, tmp_path):
         )
         return opened(path, **options)
 
-    return catalog_of
+    return dataset_of
 
 
 def tolerated(dataset):
@@ -52,14 +52,14 @@ def written(form):
 @pytest.mark.parametrize(
     "form", ["%Y-%m-%d", "%m/%d/%Y", "%d.%m.%Y", "%d %b %Y", "%Y-%m-%dT00:00Z"]
 )
-def test_dates_in_text_are_dates(catalog_of, form):
-    with catalog_of(written(form)) as dataset:
+def test_dates_in_text_are_dates(dataset_of, form):
+    with dataset_of(written(form)) as dataset:
         assert (dataset.kinds["x"], contents(dataset)["x"]) == (Kind.DATE, CLEAN["seen"])
 
 
-def test_a_late_date_settles_the_order(catalog_of, monkeypatch):
+def test_a_late_date_settles_the_order(dataset_of, monkeypatch):
     monkeypatch.setattr(string_columns, "_SAMPLE_ROWS", 10)
-    values, warnings = tolerated(catalog_of(["01/02/1970"] * 40 + ["01/13/1970"]))
+    values, warnings = tolerated(dataset_of(["01/02/1970"] * 40 + ["01/13/1970"]))
     assert (values, warnings) == ([1] * 40 + [12], [])
 
 
@@ -69,31 +69,31 @@ def test_one_file_settles_the_order_for_the_others(tmp_path):
     assert read(tmp_path)["x"] == [1, 12]
 
 
-def test_a_stray_word_is_a_gap_with_one_warning_unless_the_column_is_named(catalog_of):
+def test_a_stray_word_is_missing_with_one_warning_unless_the_column_is_named(dataset_of):
     strings = [f"{row}.5" for row in range(60)]
     strings[31], strings[50] = "refused", "?"
-    values, [(code, message)] = tolerated(catalog_of(strings))
+    values, [(code, message)] = tolerated(dataset_of(strings))
     assert values == [None if row in (31, 50) else row + 0.5 for row in range(60)]
     assert code == "stray_words"
     assert "'x' holds numbers, so 2 values such as 'refused'" in message
     assert "line 33" in message or "row 32" in message
-    with catalog_of(strings) as dataset, pytest.raises(InputError, match="--missing x=refused"):
+    with dataset_of(strings) as dataset, pytest.raises(InputError, match="--missing x=refused"):
         contents(dataset)
-    assert tolerated(catalog_of(strings, missing={"x": ("refused", "?")})) == (values, [])
+    assert tolerated(dataset_of(strings, missing={"x": ("refused", "?")})) == (values, [])
 
 
-def test_a_date_that_does_not_exist_is_a_gap(catalog_of):
-    values, [(_, message)] = tolerated(catalog_of([*written("%Y-%m-%d"), "2022-02-30"]))
+def test_a_date_that_does_not_exist_is_missing(dataset_of):
+    values, [(_, message)] = tolerated(dataset_of([*written("%Y-%m-%d"), "2022-02-30"]))
     assert values == [*CLEAN["seen"], None]
     assert "'2022-02-30'" in message
 
 
-def test_an_ambiguous_order_is_announced(catalog_of):
+def test_an_ambiguous_order_is_announced(dataset_of):
     strings = ["01/02/1970", "03/01/1970"]
-    values, [(code, message)] = tolerated(catalog_of(strings))
+    values, [(code, message)] = tolerated(dataset_of(strings))
     assert (values, code) == ([31, 2], "ambiguous_values")
     assert "--dates mdy" in message
-    assert tolerated(catalog_of(strings, dates="mdy")) == ([1, 59], [])
+    assert tolerated(dataset_of(strings, dates="mdy")) == ([1, 59], [])
 
 
 def test_an_ambiguous_mark_is_announced(tmp_path):
@@ -102,9 +102,9 @@ def test_an_ambiguous_mark_is_announced(tmp_path):
     assert "--decimal comma" in message
 
 
-def test_a_few_numbers_and_common_words_are_one_scale(catalog_of):
+def test_a_few_numbers_and_common_words_are_one_scale(dataset_of):
     strings = ["0", "1", "2", "3 or more"] * 10
-    values, [(_, message)] = tolerated(catalog_of(strings))
+    values, [(_, message)] = tolerated(dataset_of(strings))
     assert values == strings
     assert "taken as levels" in message
 
@@ -119,8 +119,8 @@ def test_a_few_new_rows_are_read_as_the_fitted_table_was():
     np.testing.assert_allclose(result.predict(X[:6]), result.predict(X)[:6])
 
 
-def test_a_column_that_no_reading_suits_is_known_before_it_is_read(catalog_of):
-    with catalog_of(["$1", "€2"]) as dataset:
+def test_a_column_that_no_reading_suits_is_known_before_it_is_read(dataset_of):
+    with dataset_of(["$1", "€2"]) as dataset:
         assert "mixes $ and €" in dataset.faults["x"]
 
 

@@ -1,7 +1,4 @@
-"""Arrow arrays as columns: the way in for Parquet, Polars and pandas' extension types.
-
-Tables that are decoded a batch of rows at a time, with all their columns together.
-"""
+"""Arrow arrays as columns. Parquet, Feather, Polars and pandas' extension types all come here."""
 
 from __future__ import annotations
 
@@ -27,7 +24,7 @@ _PADDING = " \t\r\n\v\f\0\xa0\u202f\u3000\ufeff\u200b"
 
 
 class Strings(Sequence[str]):
-    """Arrow strings as levels, which become Python's only where that is needed."""
+    """An Arrow array of strings as a sequence of levels, converted to Python only on demand."""
 
     def __init__(self, array: Any) -> None:
         self.array = array
@@ -52,7 +49,7 @@ class Strings(Sequence[str]):
 
 
 def strings(texts: Sequence[str]) -> Any:
-    """The texts as an Arrow array. Arrow's own `array` would import pandas."""
+    """Convert texts to an Arrow array. `pyarrow.array` is avoided because it imports pandas."""
     if isinstance(texts, Strings):
         return texts.array
     encoded = [text.encode(errors="replace") for text in texts]
@@ -68,7 +65,7 @@ def trimmed(texts: Any) -> Any:
 
 
 def to_array(values: Any) -> Any:
-    """The Arrow form of a pandas or Polars series."""
+    """Convert a pandas or Polars series to an Arrow array."""
     if isinstance(values, pa.Array | pa.ChunkedArray):
         return values
     array = values.to_arrow() if hasattr(values, "to_arrow") else pa.array(values)
@@ -78,7 +75,7 @@ def to_array(values: Any) -> Any:
 
 
 def field(datatype: Any, fetch: Callable[[int, int], Any], what: str) -> Field:
-    """The column whose runs `fetch` gives as Arrow arrays of this type."""
+    """Return the column whose rows `fetch` gives as Arrow arrays of this type."""
     types = pa.types
     datatype = getattr(datatype, "storage_type", datatype)
     is_text = str(datatype) in _TEXT_TYPES or types.is_fixed_size_binary(datatype)
@@ -94,7 +91,7 @@ def field(datatype: Any, fetch: Callable[[int, int], Any], what: str) -> Field:
 
 
 def numbers(array: Any) -> NDArray[Any]:
-    """A view of an array of numbers or times, or a copy with NaN or NaT if it has nulls.
+    """Return a NumPy view of numbers or times, or a copy with NaN or NaT if there are nulls.
 
     Arrow's own `to_numpy` would import pandas, which takes longer than reading a small file.
     """
@@ -105,7 +102,7 @@ def numbers(array: Any) -> NDArray[Any]:
 
 
 def raw_values(array: Any) -> NDArray[Any]:
-    """The stored values, with anything at all in the places of nulls."""
+    """Return the stored values. What stands in the place of a null is undefined."""
     types = pa.types
     letter = "f" if types.is_floating(array.type) else "i"
     letter = "u" if types.is_unsigned_integer(array.type) else letter
@@ -175,7 +172,7 @@ def _labels(array: Any) -> Labels:
 
 
 class Batches:
-    """Runs of rows out of batches, of which only those under the last run are held.
+    """A table that is decoded a batch at a time. Only the batches last read from are held.
 
     `load` gives a batch by its number, as one Arrow array for each of the `width` columns.
     """

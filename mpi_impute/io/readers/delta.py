@@ -1,4 +1,4 @@
-"""Delta Lake tables: the Parquet files of the last version, as the table's log has them."""
+"""Delta Lake tables: the Parquet files that the table's log lists for its latest version."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ _STORED_NAME = b"delta.columnMapping.physicalName"
 
 
 def live_files(root: Path, candidates: list[InputFile]) -> list[InputFile]:
-    """Those of the candidates that are current, with what the log says of each."""
+    """Return the candidates that are current, with their partition values and deleted rows."""
     deltalake = library("deltalake", f"{root} is a Delta table")
     try:
         table = deltalake.DeltaTable(root.resolve())
@@ -58,7 +58,7 @@ def live_files(root: Path, candidates: list[InputFile]) -> list[InputFile]:
 
 
 def open_delta(file: InputFile, options: ReadOptions) -> FieldTable:
-    """One of the files, with the table's names for its columns and without its deleted rows."""
+    """Open one of the files, with the table's column names and without its deleted rows."""
     assert file.delta is not None
     stored_as = dict(file.delta.columns)
 
@@ -93,7 +93,10 @@ def _deleted_rows(table: Any) -> dict[Path, Ints]:
 
 
 def _kept_rows(parquet: FieldTable, name: str, kept_before: Ints, start: int, stop: int) -> Column:
-    """`kept_before` counts, for each deleted row, the rows above it that remain."""
+    """Read rows as numbered without the deleted ones.
+
+    `kept_before` counts, for each deleted row, the rows above it that remain.
+    """
     if not len(kept_before):
         return parquet.read([name], start, stop)[name]
     rows = np.arange(start, stop)

@@ -1,4 +1,4 @@
-"""Arrow's own files and streams, and Feather, mapped into memory."""
+"""Arrow IPC files and streams, and Feather files, mapped into memory."""
 
 from __future__ import annotations
 
@@ -43,14 +43,14 @@ def open_arrow(file: InputFile, options: ReadOptions) -> FieldTable:
 
 
 def _contents(mapped: Any) -> tuple[Any, list[int], Callable[[int], Any]]:
-    """The schema, the number of rows in each batch, and the way to a batch."""
+    """Return the schema, the number of rows in each batch, and a function that gets a batch."""
     start = mapped.read_at(4, 0)
     if start == b"ARRO":
         whole = pa.ipc.open_file(mapped)
         narrow = pa.ipc.open_file(mapped, options=pa.ipc.IpcReadOptions(included_fields=[0]))
         sizes = [len(narrow.get_batch(number)) for number in range(whole.num_record_batches)]
         return whole.schema, sizes, whole.get_batch
-    # These two have no index of their batches. Unless it is compressed, nothing is copied.
+    # Feather 1 and streams have no index of batches. Only compressed data are copied.
     if start == b"FEA1":
         from pyarrow import feather
 

@@ -1,4 +1,4 @@
-"""A table made of columns that each know how to fetch their own rows."""
+"""A table made of fields: columns that each know how to fetch their own rows."""
 
 from __future__ import annotations
 
@@ -26,6 +26,8 @@ _MASK = re.compile(r"(.+)\.mask(\d*)")  # astropy's name for the mask of a colum
 
 @dataclass(frozen=True, slots=True)
 class Field:
+    """One stored column, and the function that fetches its rows `start` to `stop`."""
+
     kind: Kind | None
     fetch: Callable[[int, int], Column]
     # Plain strings, as opposed to declared categories, may turn out to be numbers or dates.
@@ -42,7 +44,7 @@ Fields = list[tuple[str, Field]]
 
 
 def faulty(message: str) -> Field:
-    """A column that cannot be read, which matters only if it is asked for."""
+    """Return a column that cannot be read, which is an error only if it is asked for."""
 
     def refuse(start: int, stop: int) -> NoReturn:
         raise InputError(message)
@@ -51,12 +53,12 @@ def faulty(message: str) -> Field:
 
 
 def unusable(message: str) -> Field:
-    """Lists and the like: left out with a warning, and refused if they are named."""
+    """Return a column of lists or the like: left out with a warning, and refused if named."""
     return replace(faulty(message), unusable=message)
 
 
 def masked(field: Field, hidden: Callable[[int, int], Any]) -> Field:
-    """The column with its values missing in the rows where `hidden` is true."""
+    """Return the column with missing values in the rows where `hidden` is true."""
 
     def fetch(start: int, stop: int) -> Column:
         chunk, mask = field.fetch(start, stop), hidden(start, stop) != 0

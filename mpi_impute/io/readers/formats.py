@@ -1,4 +1,4 @@
-"""The formats that are read, and telling them by a file's first bytes, since names mislead."""
+"""The formats that are read, and their detection from a file's first bytes."""
 
 from __future__ import annotations
 
@@ -81,11 +81,12 @@ _FOREIGN: list[tuple[str, tuple[bytes, ...], tuple[str, ...], str]] = [
 
 
 def suffix_of(path: Path) -> str:
-    """The suffix that tells the format, past any that tells the compression."""
+    """Return the suffix that names the format, ignoring one that names a compression."""
     return (Path(path.stem) if path.suffix.lower() in _COMPRESSED else path).suffix.lower()
 
 
 def detect(path: Path, name: str) -> Format:
+    """Return a file's format, or say what the file is and how to convert it."""
     try:
         with path.open("rb") as file:
             head = file.read(4096)
@@ -109,7 +110,7 @@ def detect(path: Path, name: str) -> Format:
 
 
 def library(module: str, what: str) -> ModuleType:
-    """Import a library of the `formats` extra, which `what` cannot be read without."""
+    """Import an optional library. `what` starts the error message if it is not installed."""
     try:
         return importlib.import_module(module)
     except ImportError:

@@ -1,4 +1,4 @@
-"""Columns that are stored in the names of folders, as in year=2020/, or in a table's log."""
+"""One input file, with the columns that are stored in its folders' names or in a Delta log."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 @dataclass(frozen=True, slots=True)
 class Key:
-    """A column that has one value throughout a file."""
+    """A partition key: a column that has one value throughout a file, as in year=2020/."""
 
     name: str
     value: str
@@ -44,6 +44,8 @@ class DeltaView:
 
 @dataclass(frozen=True, slots=True)
 class InputFile:
+    """A file to be read, and what is known of it before it is opened."""
+
     path: Path
     group: str | None = None  # of an HDF5 file; or the sheet of a workbook
     keys: tuple[Key, ...] = ()
@@ -56,12 +58,13 @@ class InputFile:
 
 
 def folder_keys(folders: Iterable[str]) -> tuple[Key, ...]:
+    """Return the keys in Hive-style folder names, such as year=2020."""
     pairs = (folder.split("=", 1) for folder in folders if "=" in folder[1:])
     return tuple(Key(unquote(name), unquote(text).replace(_HIVE_NULL, "")) for name, text in pairs)
 
 
 def unify_keys(by_file: Sequence[Sequence[Key]]) -> list[tuple[Key, ...]]:
-    """Give each file every key, of the kind that suits its values in all the files."""
+    """Give each file every key, with the kind that suits the key's values in all the files."""
     values = [{key.name: key.value for key in keys} for keys in by_file]
     kinds: dict[str, Kind] = {}
     for name, value in (pair for own in values for pair in own.items()):

@@ -1,7 +1,4 @@
-"""Arrays, dictionaries and data frames as tables. Nothing is copied that need not be.
-
-Columns of Python objects, whose type has to be found from the values.
-"""
+"""Arrays, dictionaries and data frames as tables, without copying where that is possible."""
 
 from __future__ import annotations
 
@@ -20,9 +17,13 @@ from mpi_impute.io.readers import names
 from mpi_impute.io.readers.fields import Field, FieldTable, masked, unusable
 from mpi_impute.io.readers.values import as_text, days, from_numpy, is_number, labels_of, spell
 
+_NUMBERS = (Real, Decimal, np.bool_)
+_DATES = (datetime.date, np.datetime64)
+_BLANKS = ("NoneType", "NAType", "NaTType", "MaskedConstant")  # by name, to leave pandas unloaded
+
 
 def split_columns(X: Any) -> list[tuple[str, Any]]:
-    """The named 1-D pieces of whatever was passed as X."""
+    """Split whatever was passed as X into named one-dimensional columns."""
     if X is None:
         return []
     if isinstance(X, Mapping):
@@ -49,6 +50,7 @@ def split_columns(X: Any) -> list[tuple[str, Any]]:
 
 
 def open_table(name: str, columns: list[tuple[str, Any]], options: ReadOptions) -> FieldTable:
+    """Return the columns as a table, after checking that their rows pair up."""
     vectors = [(column, _vector(values, column)) for column, values in columns]
     n_rows = len(vectors[0][1]) if vectors else 0
     for column, values in vectors:
@@ -63,7 +65,7 @@ def open_table(name: str, columns: list[tuple[str, Any]], options: ReadOptions) 
 
 
 def _library(value: Any) -> str:
-    """Where the value's class, or one of its bases, comes from; found without importing any."""
+    """Return the library that defines the value's class or a base of it, without importing any."""
     homes = {base.__module__.partition(".")[0] for base in type(value).__mro__}
     return next((home for home in ("pandas", "polars", "pyarrow") if home in homes), "")
 
@@ -104,7 +106,7 @@ def _split_array(X: Any) -> list[tuple[str, Any]]:
 
 
 def _numbers_if_possible(column: Any) -> Any:
-    """Undo what stacking numbers beside text in one array of strings has done to them."""
+    """Restore numbers that became strings when they were stacked beside text in one array."""
     if column.dtype.kind == "U" and all(map(is_number, column[:100].tolist())):
         try:
             return column.astype(np.float64)
@@ -128,7 +130,7 @@ def _vector(values: Any, column: str) -> Any:
 
 
 def _check_alignment(vectors: list[tuple[str, Any]]) -> None:
-    """Rows pair up by position, which is wrong if pandas would pair them in another way."""
+    """Refuse series that pandas would pair by index in another way than by position."""
     indexed = [(name, values.index) for name, values in vectors if hasattr(values, "iloc")]
     for name, index in indexed[1:]:
         first = indexed[0][1]
@@ -176,12 +178,8 @@ def _masked_field(values: Any, column: str) -> Field:
     return masked(_numpy_field(stored, column), lambda start, stop: hidden[start:stop])
 
 
-_NUMBERS = (Real, Decimal, np.bool_)
-_DATES = (datetime.date, np.datetime64)
-_BLANKS = ("NoneType", "NAType", "NaTType", "MaskedConstant")  # by name, to leave pandas unloaded
-
-
 def object_field(values: NDArray[Any], what: str) -> Field:
+    """Return a column of Python objects, whose type has to be found from the values."""
     types = set(map(type, values))
     present = {kind for kind in types if kind.__name__ not in _BLANKS}
     if all(issubclass(kind, _NUMBERS) for kind in present):

@@ -1,4 +1,4 @@
-"""Column names: their order, and how a typed name finds the stored one."""
+"""Column names: their order, and how a name that the user typed finds the stored one."""
 
 from __future__ import annotations
 
@@ -10,16 +10,16 @@ from collections.abc import Collection, Container, Iterable, Sequence
 
 from mpi_impute.errors import InputError
 from mpi_impute.io.columns import ReadOptions
-from mpi_impute.phrases import flag
+from mpi_impute.phrases import abridged, flag
 
-MAX_COLUMNS = 20_000
+MAX_COLUMNS = 20_000  # a wider table is nearly always a transposed one
 ROW_NAMES = "row_names"
 _ASCII_PADDING = " \t\r\n\v\f\0"
 _PADDING = re.compile(r"^[\s\0\ufeff\u200b]+|[\s\0\ufeff\u200b]+$")
 
 
 def trim(text: str) -> str:
-    """Drop padding, and store accents in one way: macOS writes them as separate characters."""
+    """Drop padding, and compose accents (NFC), which macOS writes as separate characters."""
     if text.isascii():
         return text.strip(_ASCII_PADDING)
     return unicodedata.normalize("NFC", _PADDING.sub("", text))
@@ -32,6 +32,7 @@ def trim_all(texts: Sequence[str]) -> list[str]:
 
 
 def fold(name: str) -> str:
+    """Return the form in which names are compared: trimmed, and without case."""
     return trim(name).casefold()
 
 
@@ -42,6 +43,7 @@ def natural_key(name: str) -> tuple[list[str | int], str]:
 
 
 def unused(name: str, taken: Container[str]) -> str:
+    """Return the name, with underscores added until it is not taken."""
     while name in taken:
         name += "_"
     return name
@@ -54,13 +56,14 @@ def numbered(given: Sequence[str]) -> list[str]:
     for name in given:
         if counts[name] > 1:
             seen[name] += 1
-            taken.add(name := unused(f"{name}_{seen[name]}", taken))
+            name = unused(f"{name}_{seen[name]}", taken)
+            taken.add(name)
         distinct.append(name)
     return distinct
 
 
 def match(name: str, names: Collection[str]) -> str | None:
-    """The name itself, or else the only one that differs from it by case and padding alone."""
+    """Return the name itself, or else the only one that differs from it by case and padding."""
     if name in names:
         return name
     if trim(name) in names:
@@ -70,6 +73,7 @@ def match(name: str, names: Collection[str]) -> str | None:
 
 
 def not_found(name: str, names: Collection[str], table: str) -> InputError:
+    """Return the error for an unknown column, with the nearest name as a hint."""
     folded = {fold(other): other for other in names}
     nearest = difflib.get_close_matches(fold(name), folded, n=1)
     hint = f" (did you mean {folded[nearest[0]]!r}?)" if nearest else ""
@@ -83,9 +87,8 @@ def not_found(name: str, names: Collection[str], table: str) -> InputError:
 
 
 def listed(names: Iterable[str], most: int = 12) -> str:
-    quoted = [repr(name) for name in names]
-    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
-    return ", ".join(quoted[:most]) + rest
+    """Quote the names for a message, abridged after the first `most`."""
+    return abridged(map(repr, names), most)
 
 
 def check_width(n_columns: int, table: str) -> None:
@@ -97,12 +100,13 @@ def check_width(n_columns: int, table: str) -> None:
 
 
 def missing_codes(options: ReadOptions, name: str, names: Collection[str]) -> tuple[str, ...]:
-    """The user's codes for missing in the column `name`, which is one of `names`."""
+    """Return the user's codes for missing values in the column `name`, one of `names`."""
     mine = (codes for typed, codes in options.missing.items() if match(typed, names) == name)
     return tuple(code for codes in mine for code in codes)
 
 
 def matching(typed: Iterable[str], names: Collection[str]) -> set[str]:
+    """Return the stored names that the typed ones match, ignoring any that match none."""
     return {name for text in typed if (name := match(text, names)) is not None}
 
 

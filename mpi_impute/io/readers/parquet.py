@@ -22,14 +22,15 @@ from mpi_impute.io.readers import arrow, names
 from mpi_impute.io.readers.fields import Field, FieldTable
 from mpi_impute.io.readers.values import without_sentinels
 
+# A batch has at most this many rows, and about this many cells over all the columns.
 _BATCH_ROWS = 131_072
 _BATCH_CELLS = 1 << 22
-_PROBE_ROWS = 8192
+_PROBE_ROWS = 8192  # enough to see whether the values of a text column repeat
 _DAMAGE = (OSError, ValueError, pa.ArrowException)
 
 
 class ParquetTable(FieldTable):
-    """Reads on from where the last run ended, so a huge row group is never held whole."""
+    """A Parquet file. Each read resumes from the last, so no row group is ever held whole."""
 
     def __init__(self, path: Path, name: str, options: ReadOptions) -> None:
         opened = partial(
@@ -106,7 +107,10 @@ class ParquetTable(FieldTable):
             raise OSError(str(error) or "it ends early") from None
 
     def _batches(self, place: int, first_group: int) -> Iterator[Any]:
-        """Text comes as codes if its values repeat; otherwise Arrow would hoard them all."""
+        """Yield a column's batches. Text is dictionary-encoded only if its values repeat.
+
+        Arrow would otherwise keep every distinct value of an identifier in memory.
+        """
         if place not in self._repeating:
             is_text = str(self._types[place]).endswith(("string", "binary"))
             probe = next(self._stored(self._coded, place, 0, _PROBE_ROWS)) if is_text else None
@@ -133,7 +137,7 @@ def _categories(schema: Any) -> set[str]:
 
 
 class _Cursor:
-    """A place in one column: the batch in hand holds rows `start` to `stop`."""
+    """A position in one column. The current batch holds rows `start` to `stop`."""
 
     def __init__(self, batches: Iterator[Any], row: int) -> None:
         self._batches = batches

@@ -1,4 +1,4 @@
-"""The parts of a table: what is known of each, and how they agree on the columns."""
+"""The parts of a table (its files, or each rank's arrays), and the schema that they share."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ class Part:
 
     @property
     def has_cheap_numbers(self) -> bool:
-        """Whether its numbers are as quick to read again as they would be to fetch from a spool."""
+        """Whether its numbers are as quick to read again as to fetch from a cache."""
         return self.format in (None, Format.HDF5) or self.scan is not None
 
     def takes(self, option: str) -> bool:
@@ -47,6 +47,8 @@ class Part:
 
 @dataclass(slots=True)
 class Schema:
+    """The columns of the whole table."""
+
     kinds: dict[str, Kind] = field(default_factory=dict)
     # For each part, its own spelling of the columns that it spells differently.
     spellings: list[dict[str, str]] = field(default_factory=list)
@@ -59,7 +61,7 @@ class Schema:
 
 
 def agree(parts: Sequence[Part], options: ReadOptions) -> Schema:
-    """Settle each column's name and kind. Parts without rows have no say."""
+    """Decide each column's name and kind for the whole table. Parts without rows are ignored."""
     agreement = Schema()
     witnesses: dict[str, dict[Kind | None, str]] = {}
     for part in parts:
@@ -95,7 +97,7 @@ def agree(parts: Sequence[Part], options: ReadOptions) -> Schema:
 
 
 def _lend_notations(by_part: list[dict[str, Notation]]) -> None:
-    """A part that does not show its order of day and month, or its mark, has that of the rest."""
+    """Give a part whose values do not show a date order or decimal mark that of the others."""
     for aspect in "order", "decimal_mark":
         shown: dict[str, set[Any]] = {}
         for name, notation in chain.from_iterable(map(dict.items, by_part)):
@@ -108,6 +110,7 @@ def _lend_notations(by_part: list[dict[str, Notation]]) -> None:
 
 
 def _spelling(part: Part, known: dict[str, Any]) -> dict[str, str]:
+    """Return the part's own names for known columns that it spells with another case."""
     new = [own for own in part.kinds if own not in known]
     if not new:
         return {}

@@ -18,10 +18,12 @@ from mpi_impute.io.readers.parts import Part
 from mpi_impute.io.readers.spool import Spool
 from mpi_impute.progress import Advance
 
-_MAX_OPEN = 4
+_MAX_OPEN = 4  # rows are read in order, so few files are in use at once
 
 
 class OpenSources:
+    """The readers that this rank has open. The least recently used is closed first."""
+
     def __init__(self, options: ReadOptions) -> None:
         self._options = options
         self._open: dict[str, Source] = {}
@@ -30,7 +32,7 @@ class OpenSources:
         self._temporary = ExitStack()
 
     def describe(self, file: InputFile, advance: Advance, scan: Any = None) -> Part:
-        """Look into a file. One that has to be parsed, and has no `scan` yet, is parsed now."""
+        """Open a file and return its columns. A text file that has no `scan` yet is scanned now."""
         kind = Format.DELTA if file.delta else detect(file.path, file.name)
         part = Part(file.name, 0, {}, file, kind)
         if file.group and kind not in (Format.HDF5, Format.SPREADSHEET):
@@ -53,7 +55,7 @@ class OpenSources:
         return replace(part, kinds=part.kinds | keys)
 
     def hold(self, source: Source) -> Part:
-        """Take in a table that is in memory."""
+        """Register a table that is in memory."""
         self._open[source.name] = source
         return _described(Part(source.name, 0, {}), source)
 
@@ -75,7 +77,7 @@ class OpenSources:
         return source
 
     def keep_only(self, part: Part, rows: range) -> None:
-        """Let go of what is held for the part's other rows."""
+        """Release what is cached for the part's other rows."""
         if part.scan is not None:
             part.scan.keep_only(rows, self.spool)
         if not rows and part.file is not None and part.name in self._open:
@@ -104,7 +106,7 @@ class OpenSources:
         return self._sheets[file.name]
 
     def _reopen(self, part: Part) -> Any:
-        """Each reader is imported only when a file needs it."""
+        """Open a part with the reader for its format, which is imported only now."""
         file, options = part.file, self._options
         assert file is not None, "a rank can read only its own arrays"
         match part.format:

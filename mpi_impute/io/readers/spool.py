@@ -1,4 +1,4 @@
-"""Parsed values kept for the later passes: in memory while they are few, then in a file."""
+"""A store for parsed values between passes: in memory up to a limit, then in a temporary file."""
 
 from __future__ import annotations
 
@@ -62,6 +62,7 @@ class Spool:
             self._file.close()
 
     def _write(self, item: Any) -> int:
+        """Append an item to the file, without copying its buffers, and return its offset."""
         if self._file is None:
             self._file = tempfile.TemporaryFile(prefix="mpi-impute-")  # noqa: SIM115
         offset = self._file.seek(0, os.SEEK_END)

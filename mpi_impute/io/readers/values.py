@@ -1,4 +1,4 @@
-"""From values as they are stored to the three column types, with the missing ones marked."""
+"""Conversions between stored values, numbers and labels, with missing values recognised."""
 
 from __future__ import annotations
 
@@ -16,18 +16,18 @@ from mpi_impute.io.columns import Column, Labels, concatenate, recode
 from mpi_impute.io.readers.names import fold, trim, trim_all
 from mpi_impute.phrases import flag
 
-# In any letter case. "None" is not among them: it is an ordinary answer to a question.
+# These texts are missing values in any letter case. "None" is an ordinary answer to a question.
 MISSING_SPELLINGS = frozenset(
     {"", ".", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "#null!", "\\n"}
 )
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.IGNORECASE)
 _EXACT_INTEGERS = 2**53
-_MIN_SENTINEL = 9e36
+_MIN_SENTINEL = 9e36  # no sentinel of `without_sentinels` is smaller in size
 _NETCDF_FILL = 9.969209968386869e36
 
 
 class BadValue(Exception):
-    """A value that cannot be read. Whoever knows the file and the column words the message."""
+    """A value that cannot be read. The caller, which knows the file and column, adds the place."""
 
     def __init__(self, row: int, complaint: str) -> None:
         super().__init__(row, complaint)
@@ -38,6 +38,7 @@ class BadValue(Exception):
 
 
 def stray_word(row: int, word: str, column: str, among: str = "numbers") -> BadValue:
+    """Return the error for a word in a column of numbers or dates."""
     if fold(word) == fold(column):
         return BadValue(row, "has its own name as a value; remove the repeated header")
     word = word if len(word) <= 60 else word[:57] + "..."
@@ -50,13 +51,14 @@ def stray_word(row: int, word: str, column: str, among: str = "numbers") -> BadV
 
 
 def missing_flag(column: str, code: str) -> str:
-    """The words to paste into a shell, or an escaped form where they would not print."""
+    """Return the --missing flag for a code, quoted for a shell, or escaped if it is unprintable."""
     entry = f"{column}={code}"
     quoted = shlex.quote(entry) if entry.isprintable() else repr(entry)
     return flag("missing", entry) if quoted == entry else flag("missing", typed=quoted)
 
 
 def absent_spellings(codes: Iterable[str]) -> frozenset[str]:
+    """Return the case-folded texts that stand for a missing value, given the user's codes."""
     return MISSING_SPELLINGS | {fold(code) for code in codes}
 
 
@@ -65,7 +67,7 @@ def is_number(text: str) -> bool:
 
 
 def spell(number: float) -> str:
-    """A number as a level: 2 and 2.0 are the same one."""
+    """Write a number as a level, so that 2 and 2.0 are the same level."""
     return str(int(number)) if float(number).is_integer() else repr(float(number))
 
 
@@ -89,7 +91,7 @@ def labels_of(values: Iterable[Any], to_text: Callable[[Any], str] = as_text) ->
 
 
 def compact(codes: Ints, n_levels: int) -> tuple[Ints, Ints]:
-    """Renumber the codes over the levels in use; return them with those levels' old codes."""
+    """Renumber the codes over the levels in use. Also return those levels' old codes."""
     if n_levels > 16 * len(codes):
         used = np.unique(codes[codes >= 0])
         return np.where(codes < 0, -1, np.searchsorted(used, codes)).astype(np.int32), used
@@ -100,7 +102,7 @@ def compact(codes: Ints, n_levels: int) -> tuple[Ints, Ints]:
 
 
 def in_use(labels: Labels) -> Labels:
-    """The same text, with only the levels that occur."""
+    """Return the same text with only the levels that occur."""
     codes, used = compact(labels.codes, len(labels.levels))
     levels = labels.levels
     if len(used) == len(levels):
@@ -111,7 +113,7 @@ def in_use(labels: Labels) -> Labels:
 
 
 def clean_labels(labels: Labels, absent: Set[str]) -> Labels:
-    """Keep the levels that occur, trimmed and distinct; those in `absent` become missing."""
+    """Keep the levels that occur, trimmed and distinct. Those in `absent` become missing."""
     labels = in_use(labels)
     codes, levels = labels.codes, list(labels.levels)
     levels = trim_all(levels)
@@ -136,13 +138,13 @@ def as_labels(column: Column) -> Labels:
 
 
 def join(pieces: Sequence[Column]) -> Column:
-    """Join runs of a column. Row names may be numbers in one run and text in the next."""
+    """Join the chunks of a column. Row names may be numbers in one chunk and text in the next."""
     any_text = any(isinstance(piece, Labels) for piece in pieces)
     return concatenate([as_labels(piece) for piece in pieces] if any_text else pieces)
 
 
 def clean_numbers(numbers: NDArray[Any], codes: Sequence[str]) -> Floats | Ints:
-    """Widen to float64 or int64, without a copy where it is one already, and apply the codes."""
+    """Widen numbers to float64 or int64, copying only if needed, and apply the missing codes."""
     whole = numbers.dtype.kind in "iub"
     # uint64 past 2**63 would wrap round to negative numbers.
     if numbers.dtype.kind == "u" and numbers.max(initial=0) >= np.uint64(2**63):
@@ -160,12 +162,12 @@ def clean_numbers(numbers: NDArray[Any], codes: Sequence[str]) -> Floats | Ints:
 
 
 def narrowed(numbers: NDArray[Any]) -> NDArray[Any]:
-    """The same values in the smallest type that holds them exactly."""
+    """Return the same values in the smallest type that holds them exactly."""
     if numbers.dtype.kind == "i":
         size = max(-1 - int(numbers.min(initial=0)), int(numbers.max(initial=0)))
         return numbers.astype(np.min_scalar_type(-1 - size), copy=False)
     with np.errstate(over="ignore", invalid="ignore"):
-        for part in numbers[:64], numbers:  # most measurements fail at a glance
+        for part in numbers[:64], numbers:  # most measurements fail in the first rows
             single = part.astype(np.float32)
             if np.count_nonzero(single != part) > np.count_nonzero(np.isnan(single)):
                 return numbers
@@ -177,12 +179,13 @@ def widened(numbers: NDArray[Any]) -> NDArray[Any]:
 
 
 def blank_out(numbers: NDArray[Any], missing: Mask) -> NDArray[Any]:
+    """Return the values with NaN, or NaT for times, where `missing` is true."""
     blank: Any = np.array("NaT", numbers.dtype) if numbers.dtype.kind == "M" else np.nan
     return np.where(missing, blank, numbers) if missing.any() else numbers
 
 
 def without_sentinels(numbers: NDArray[Any]) -> NDArray[Any]:
-    """Blank out the huge values with which Stata, SPSS and netCDF mark what is missing."""
+    """Replace by NaN the huge values that Stata, SPSS and netCDF store for missing ones."""
     if numbers.dtype.kind != "f" or numbers.dtype.itemsize < 4:
         return numbers
     if numbers.min(initial=0) > -_MIN_SENTINEL and numbers.max(initial=0) < _MIN_SENTINEL:
@@ -201,7 +204,7 @@ def without_sentinels(numbers: NDArray[Any]) -> NDArray[Any]:
 
 
 def days(times: NDArray[Any]) -> Floats:
-    """Dates as days since 1970, and durations as days."""
+    """Convert dates to days since 1970, and durations to days."""
     if np.datetime_data(times.dtype)[0] in ("Y", "M", "generic"):
         times = times.astype(f"{times.dtype.kind}8[s]")
     span = times - np.datetime64(0, "D") if times.dtype.kind == "M" else times
@@ -209,7 +212,7 @@ def days(times: NDArray[Any]) -> Floats:
 
 
 def from_numpy(values: NDArray[Any]) -> Column:
-    """A column from an array of numbers, times or strings."""
+    """Convert a NumPy array of numbers, times or strings to a column."""
     if values.dtype.kind in "Mm":
         return days(values)
     return values if values.dtype.kind in "fiub" else labels_of(values.tolist())

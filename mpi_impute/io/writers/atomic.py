@@ -130,7 +130,7 @@ def _nearest_existing(path: Path) -> Path:
 
 
 def _try_writing(path: Path, folder: bool) -> None:
-    """Permissions do not tell of read-only mounts or quotas; making a file does."""
+    """Make a file where the output will go. Permissions do not show read-only mounts or quotas."""
     home = _nearest_existing(path) if folder else path.resolve().parent
     if not home.exists():
         raise InputError(f"{path} cannot be written: there is no folder {path.parent}")

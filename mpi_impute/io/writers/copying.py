@@ -84,15 +84,15 @@ class _Options:
         return _Options(ways, self.traits | other.traits)
 
     def best(self, name: str, is_hdf5: bool) -> str | None:
-        if is_hdf5 and {(name, "gaps"), (name, "long integers")} <= self.traits:
-            return "text"  # as a gap would turn them into floats
+        if is_hdf5 and {(name, "missing"), (name, "long integers")} <= self.traits:
+            return "text"  # as a missing value would turn them into floats
         ways = {way if isinstance(way, str) else "stored" for way in self.ways[name]}
         ways -= set() if (name, "integers") in self.traits else {"integers"}
         return next((way for way in _WAYS if way in ways), None)
 
 
 class CopiedColumns:
-    """All the columns but those that are `replaced`. Making one is collective."""
+    """All the columns but those that are `replaced`. Every rank must make one."""
 
     def __init__(
         self,
@@ -157,7 +157,7 @@ def _traits(read: Any, ways: set[Any], stored: Any) -> list[str]:
     are_digits = "int64" in ways or (stored is not None and pa.types.is_integer(stored.type))
     found = {
         "integers": read.dtype.kind == "i",
-        "gaps": np.isnan(read).any(),
+        "missing": np.isnan(read).any(),
         "long integers": are_digits and (abs(read) >= 2**53).any(),
     }
     return [trait for trait, is_found in found.items() if is_found]
@@ -198,7 +198,7 @@ def _agree(spelled: Any, read: Column | None) -> bool:
 
 
 def _with_nulls(text: Any, values: Any) -> Any:
-    """The values, but for nulls where the text is one of the usual spellings of a gap."""
+    """The values, but for nulls where the text is one of the usual spellings of a missing value."""
     folded = pc.utf8_lower(pc.utf8_trim_whitespace(text))
     return pc.if_else(pc.is_in(folded, pa.array(MISSING_SPELLINGS, pa.string())), None, values)
 

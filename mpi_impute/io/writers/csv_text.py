@@ -18,6 +18,7 @@ _NEEDS_QUOTES = r'[",;\t\r\n]'
 
 
 def write_csv(path: Path, tables: Iterable[Any]) -> None:
+    """Write Arrow tables, one below another, under one header."""
     with path.open("wb") as file:
         for place, table in enumerate(tables):
             if place == 0:
@@ -44,7 +45,7 @@ def _fields(column: Any) -> Any:
 
 
 def _inert(text: Any) -> Any:
-    """A spreadsheet shows what follows an apostrophe as text."""
+    """Put an apostrophe before anything that a spreadsheet would take for a formula."""
     return pc.replace_substring_regex(text, _FORMULA, r"\1'\2")
 
 

@@ -26,7 +26,7 @@ def write_hdf5(
     kinds: Mapping[str, Kind],
     n_rows: int,
 ) -> None:
-    """The datasets are contiguous, which is the fastest to read."""
+    """Write the blocks, `n_rows` in all, as contiguous datasets, which are the fastest to read."""
     # Nobody else knows this temporary file, and locks fail on NFS and Lustre. The 1.8 format is
     # the oldest that has room for thousands of names in an attribute.
     with h5py.File(path, "w", libver=("v108", "v108"), locking=False, rdcc_nbytes=0) as file:
@@ -45,6 +45,8 @@ def write_hdf5(
 
 
 class _ColumnWriter:
+    """Writes one column. What it has written is converted if a later block needs a wider type."""
+
     def __init__(self, file: Any, name: str, n_rows: int) -> None:
         self._file, self._name, self._n_rows = file, name, n_rows
         self._dataset: Any = None

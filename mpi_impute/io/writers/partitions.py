@@ -33,7 +33,7 @@ def write_partitions(
     text_bytes: int = 0,
     mapper: Callable[[Read, Iterable[range]], Iterable[Mapping[str, Column]]] = map,
 ) -> None:
-    """Write rows 0 to `n_rows`, as `read` gives them, to `parts` files in `out`. Collective.
+    """Write the rows that `read` gives to `parts` files in `out`. Every rank must call it.
 
     `mapper` may be `ordered_map`, if `read` is safe to call from several threads.
     """
@@ -69,7 +69,7 @@ def check_parts(parts: int, n_rows: int) -> None:
 
 
 def block_ranges(rows: range, n_columns: int, text_bytes: int = 0) -> list[range]:
-    """The rows in runs that are small enough to hold, with `text_bytes` of text in each row."""
+    """Cut the rows into blocks that are small enough to hold, given the text in each row."""
     step = max(1, min(_BLOCK_BYTES // max(8 * n_columns, text_bytes), _BLOCK_ROWS))
     return [rows[at : at + step] for at in range(0, len(rows), step)]
 

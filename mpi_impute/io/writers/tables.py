@@ -1,4 +1,4 @@
-"""One table to one file, a block of rows at a time."""
+"""Writing one table to one file, a block of rows at a time."""
 
 from __future__ import annotations
 
@@ -56,7 +56,7 @@ def write_table(
 
 
 def write_through_root(path: Path, blocks: Blocks, dataset: Dataset, comm: Communicator) -> None:
-    """One row for each of the catalog's. The ranks' blocks pass through the root. Collective."""
+    """Write the ranks' blocks, which pass through the root in order. Every rank must call it."""
     arriving = comm.relay(blocks)
     if comm.is_root:
         marked = Kind.ROW_NAMES, Kind.MARKER
@@ -67,7 +67,7 @@ def write_through_root(path: Path, blocks: Blocks, dataset: Dataset, comm: Commu
 
 
 def to_arrow(column: Any) -> Any:
-    """NaN and a code of -1 become null."""
+    """Convert a column to an Arrow array, in which NaN and a code of -1 are null."""
     import pyarrow as pa
 
     if isinstance(column, Labels):
@@ -100,7 +100,7 @@ def _arrow_tables(blocks: Blocks) -> Iterator[Any]:
 
 
 def _as_columns(block: Mapping[str, Any], kinds: dict[str, Kind]) -> dict[str, Column]:
-    """The block without Arrow's types. Its dates are noted in `kinds`."""
+    """Convert a block's Arrow arrays to columns, and note its dates in `kinds`."""
     columns = dict(block)
     for name, values in block.items():
         if not isinstance(values, np.ndarray | Labels):

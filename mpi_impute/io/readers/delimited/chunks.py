@@ -16,13 +16,14 @@ from mpi_impute.io.readers.delimited.stream import Stream
 
 CHUNK_BYTES = 2 << 20
 MAX_RECORD_BYTES = 32 << 20
-_BYTES_PER_COLUMN = 16 << 10  # so that what a chunk costs for each column is small beside its text
+_BYTES_PER_COLUMN = 16 << 10  # keeps the fixed cost of a column small beside its text
 _MAX_CHUNK_FACTOR = 8  # times the usual size
-_LOOK_BACK_BYTES = 1 << 12
+_LOOK_BACK_BYTES = 1 << 12  # nearly always enough to find the end of a record
 _LINE_END = re.compile(rb"\r\n?|\n")
 
 
 def chunk_bytes(layout: Layout) -> int:
+    """Return the size of a chunk, which grows with the number of columns."""
     widening = len(layout.header) * _BYTES_PER_COLUMN // (2 << 20)
     return CHUNK_BYTES * min(max(widening, 1), _MAX_CHUNK_FACTOR)
 
@@ -30,7 +31,7 @@ def chunk_bytes(layout: Layout) -> int:
 def cut(
     stream: Stream, layout: Layout, first: int = 0, stop: int | None = None
 ) -> Iterator[tuple[int, bytes, bool]]:
-    """Chunks `first` to `stop`, each with its place and whether it ends the file."""
+    """Yield chunks `first` to `stop` as (byte offset, text, whether it ends the file)."""
     dialect, size = layout.dialect, chunk_bytes(layout)
     start = _start_of(first, stream, layout) if first else layout.start
     stream.skip_to(start)
@@ -54,6 +55,7 @@ def cut(
 
 
 def _start_of(chunk: int, stream: Stream, layout: Layout) -> int:
+    """Return the byte at which a chunk starts, looking further back until quotes leave no doubt."""
     limit, reach = layout.start + chunk * chunk_bytes(layout), _LOOK_BACK_BYTES
     while True:
         start = max(layout.start, limit - reach)
@@ -71,7 +73,7 @@ def _start_of(chunk: int, stream: Stream, layout: Layout) -> int:
 
 
 def _last_record_end(data: bytes, dialect: Dialect) -> int:
-    """The end of the last record in `data`, which starts with one; 0 if there is none."""
+    """Return where the last whole record in `data` ends, or 0. `data` starts a record."""
     data = data.removesuffix(b"\r")  # which may be half of a line end
     if b'"' not in data:
         feed = data.rfind(b"\n")
@@ -83,7 +85,7 @@ def _last_record_end(data: bytes, dialect: Dialect) -> int:
 
 
 def _sure_record_end(data: bytes, dialect: Dialect) -> int | None:
-    """The last record's end in text that may start anywhere, if its quotes leave no doubt."""
+    """Return the last record's end in text that starts anywhere, or None if it is in doubt."""
     data = data.removesuffix(b"\r")
     if (line := _LINE_END.search(data)) is None:
         return None

@@ -1,4 +1,4 @@
-"""How a file is written, and where its records and fields therefore start and end."""
+"""A text file's delimiter and quoting, and the splitting into records and fields that follows."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _MARGIN = re.compile(rb"(?<![^\r\n]) | (?![^\r\n])")
 
 
 class Quoting(Enum):
-    """The conventions, in the order in which they are tried."""
+    """The conventions for quotes, in the order in which they are tried."""
 
     DOUBLED = 'a quote inside quotes is written ""'
     ESCAPED = 'a quote inside quotes is written \\"'
@@ -34,19 +34,22 @@ class Dialect:
     breaks: tuple[int, ...] = ()  # in a file of fixed widths, a blank place between each two fields
 
     def normalised(self, data: bytes) -> bytes:
-        """Whole lines as Arrow can parse them: with doubled quotes and single delimiters."""
+        """Rewrite whole lines as Arrow can parse them: doubled quotes and single delimiters."""
         data = self._doubled(data)
         if self.breaks:
             return _LINE.sub(self._cut_at_breaks, data)
         return _MARGIN.sub(b"", _BLANKS.sub(b" ", data)) if self.is_aligned else data
 
     def quote_states(self, data: bytes) -> tuple[Ints, Mask, int]:
-        """The quotes that matter, whether the text after each is quoted, and from where that holds.
+        """Find where quoted text starts and ends.
+
+        Return the positions of the quotes that change the state, whether the text after each is
+        quoted, and the position from which that is certain.
 
         `data` starts a line, and is taken to start outside quotes. An even run of quotes changes
-        nothing. An odd run at the start of a field opens or closes. After any other odd run the
-        text is unquoted whatever came before, be it a closing quote or an inch mark: from the
-        first such place on, the answer is sure even if `data` starts inside quotes.
+        nothing. An odd run at the start of a field opens or closes. After any other odd run, be it
+        a closing quote or an inch mark, the text is unquoted whatever came before. From the first
+        such run on, the answer therefore holds even if `data` starts inside quotes.
         """
         if self.quoting is Quoting.NONE or b'"' not in data:
             return np.empty(0, np.intp), np.empty(0, bool), len(data)
@@ -61,12 +64,12 @@ class Dialect:
         return odd, inside, int(odd[closes.argmax()]) if closes.any() else len(data)
 
     def unquoted(self, data: bytes, places: Ints) -> Mask:
-        """Which of the places are outside quotes."""
+        """Return which of the byte positions are outside quotes."""
         quotes, inside, _ = self.quote_states(data)
         return ~np.append(False, inside)[np.searchsorted(quotes, places)]
 
     def record_ends(self, data: bytes) -> Ints:
-        """The place just past each line end that is outside quotes."""
+        """Return the position just past each line end that is outside quotes."""
         text = np.frombuffer(data, np.uint8)
         feeds = text == _FEED
         if b"\r" in data:
@@ -75,7 +78,7 @@ class Dialect:
         return ends[self.unquoted(data, ends)] + 1
 
     def record_edges(self, data: bytes) -> Ints:
-        """Where each record starts, and the last ends."""
+        """Return where each record starts, followed by where the last one ends."""
         edges = np.append(0, self.record_ends(data))
         return edges if edges[-1] == len(data) else np.append(edges, len(data))
 
@@ -85,7 +88,7 @@ class Dialect:
             yield Record(self.cells(data[start:end]), int(start), int(end))
 
     def cells(self, record: bytes) -> list[str]:
-        """The fields as Arrow would split them. Slow, and for a few records."""
+        """Split one record into fields as Arrow would. It is slow, and meant for a few records."""
         # Escaping what is not UTF-8 lets the caller restore the bytes.
         text = self.normalised(record).decode("utf-8", "surrogateescape").rstrip("\r\n")
         if self.quoting is Quoting.NONE or '"' not in text:
@@ -97,7 +100,7 @@ class Dialect:
         return [quoted.replace('""', '"') + rest for quoted, rest in fields]
 
     def _cut_at_breaks(self, found: re.Match[bytes]) -> bytes:
-        """A line that runs over a gap stays one field, and is refused as such."""
+        """Delimit a fixed-width line. One that overruns a break stays whole, and is refused."""
         line = found[0].decode("utf-8", "surrogateescape")
         if (
             not line.strip()
@@ -116,17 +119,20 @@ class Dialect:
 
 @dataclass(frozen=True, slots=True)
 class Record:
+    """One record's fields, and its place in the text."""
+
     cells: list[str]
     start: int  # in bytes
     end: int
 
     @property
     def filled(self) -> int:
+        """The number of fields that are not blank."""
         return sum(1 for cell in self.cells if cell.strip())
 
 
 class Malformed(Exception):
-    """The text cannot be split into records, this many lines past the byte `offset`."""
+    """The text cannot be split into records, `lines_in` lines past the byte `offset`."""
 
     def __init__(self, complaint: str, lines_in: int = 0, offset: int = 0) -> None:
         super().__init__(complaint, lines_in, offset)

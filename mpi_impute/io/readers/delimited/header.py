@@ -1,4 +1,4 @@
-"""Which of the first records is the header, and which under it are no data either."""
+"""Finding the header among a file's first records, and any subheadings below it."""
 
 from __future__ import annotations
 
@@ -11,24 +11,30 @@ from mpi_impute.io.readers import names
 from mpi_impute.io.readers.delimited.dialect import Record
 from mpi_impute.io.readers.values import MISSING_SPELLINGS
 
-# Quotes are not seen as such by a parser after a space, or in the ="007" that is meant for Excel.
+# The parser leaves quotes in place after a space, and in the ="007" that is meant for Excel.
 PADDED_QUOTES = r'^(?: +|=)"(.*)" *$'
-MAX_SUBHEADINGS = 3
+MAX_SUBHEADINGS = 3  # survey tools write up to two, and data loggers three
 _NUMBER_OR_DATE = re.compile(r"[-+−($€£]*[.,]?\d[-+\d.,:/ \xa0'%)eET]*")
 _PANDAS_INDEX = re.compile(r"Unnamed: 0(\.\d+)?")
 
 
 def is_word(cell: str) -> bool:
+    """Whether a cell is text: neither missing, nor a number, nor a date."""
     return names.fold(cell) not in MISSING_SPELLINGS and not looks_numeric(cell)
 
 
 def looks_numeric(cell: str) -> bool:
+    """Whether a cell looks like a number or a date, by a quick and loose test."""
     return _NUMBER_OR_DATE.fullmatch(cell.strip()) is not None
 
 
 @dataclass(frozen=True, slots=True)
 class BodySample:
-    """What the later half of the sample, which is surely data, has in each place."""
+    """The columns of the later half of the sample, which is surely data.
+
+    `used` lists the positions that hold any value, `numeric` those that hold mostly numbers or
+    dates, and `repeating` those whose values occur twice on average.
+    """
 
     cells: list[tuple[str, ...]]
     used: list[int]
@@ -58,7 +64,7 @@ def _are_years(cells: list[str]) -> bool:
 
 
 def _are_names(cells: list[str], columns: BodySample) -> bool:
-    """Whether a first line of figures is a header all the same."""
+    """Whether a first line of numbers is a header all the same."""
     filled = [cell for cell in cells if cell]
     is_numbering = filled == [*map(str, range(len(filled)))]  # pandas' names where there are none
     headings = [cells[place] for place in columns.numeric if place or cells[0]]
@@ -68,16 +74,22 @@ def _are_names(cells: list[str], columns: BodySample) -> bool:
 def find_header(
     sample: list[Record], columns: BodySample, named: Sequence[str]
 ) -> tuple[int, list[str] | None]:
-    """The header is the first record that names every column in use, but perhaps the first."""
-    width, used, numeric = len(columns.cells), columns.used, columns.numeric
+    """Return the header's place in the sample and its cells, which are None if there is none.
+
+    The header is the first record that names every column in use, except perhaps the first. Failing
+    that, it is the fullest record of words above the data. `named` holds the names that the user
+    typed, which settle doubtful cases.
+    """
+    width = len(columns.cells)
+    used, numeric = columns.used, columns.numeric
     partial: list[tuple[int, list[str]]] = []
     for at, record in enumerate(sample):
         cells = _aligned(record, at == 0, columns)
         if cells is None or _is_preamble(sample[at:], numeric):
             continue
-        figures = sum(looks_numeric(cells[place]) for place in numeric)
+        n_numbers = sum(looks_numeric(cells[place]) for place in numeric)
         words = sum(is_word(cells[place]) for place in numeric)
-        is_data = figures > words if partial else figures > 0 == words
+        is_data = n_numbers > words if partial else n_numbers > 0 == words
         if not partial and (_are_names(cells, columns) or _has_any(named, cells)):
             is_data = False
         if not all(cells[place].strip() for place in used if place or width == 1):
@@ -100,7 +112,7 @@ def _has_any(named: Sequence[str], cells: list[str]) -> bool:
 
 
 def _is_preamble(records: list[Record], numeric: list[int]) -> bool:
-    """Whether the first record is a comment, and the first that is none could be the header."""
+    """Whether the first record is a comment above a line that could be the header."""
     if not re.match("#.", records[0].cells[0]):
         return False
     cells = next((r.cells for r in records if not r.cells[0].startswith("#")), [])
@@ -108,7 +120,7 @@ def _is_preamble(records: list[Record], numeric: list[int]) -> bool:
 
 
 def _aligned(record: Record, is_first: bool, columns: BodySample) -> list[str] | None:
-    """The record's cells over the data's columns, or None if it could not be their header."""
+    """Return the record's cells over the data's columns, or None if it cannot be their header."""
     cells, width = record.cells, len(columns.cells)
     if cells[0] == "#" and len(cells) == width + 1:  # NumPy's savetxt makes the header a comment
         return cells[1:]
@@ -123,11 +135,12 @@ def _aligned(record: Record, is_first: bool, columns: BodySample) -> list[str] |
 
 
 def count_subheadings(below: list[Record], columns: BodySample) -> int:
-    """The records under the header that hold the questions' wording, units or types.
+    """Count the records under the header that hold the questions' wording, units or types.
 
-    Such a record has no figure where the data do, and several words that its columns never repeat.
+    Such a record has no number where the data do, and several words that its columns never repeat.
     """
-    width, informative = len(columns.cells), {*columns.numeric, *columns.repeating}
+    width = len(columns.cells)
+    informative = {*columns.numeric, *columns.repeating}
     for at, record in enumerate(below[:MAX_SUBHEADINGS]):
         if len(record.cells) != width:
             return at
@@ -145,11 +158,15 @@ def count_subheadings(below: list[Record], columns: BodySample) -> int:
 
 
 def _recurs(word: str, later: set[str]) -> bool:
-    """A column for a tick box has one answer, which is also its subheading."""
+    """Whether a word occurs among a column's later values.
+
+    A tick box is excepted: its column has one answer, which is also its subheading.
+    """
     return word in later and later != {word, ""}
 
 
 def clean_names(cells: list[str]) -> tuple[str, ...]:
+    """Trim the headings. pandas' name for a saved index becomes the empty name."""
     header = [names.trim(re.sub(PADDED_QUOTES, r"\1", cell)) for cell in cells]
     header[0] = header[0].removeprefix("# ")
     return tuple("" if _PANDAS_INDEX.fullmatch(cell) else cell for cell in header)

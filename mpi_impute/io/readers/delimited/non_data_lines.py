@@ -1,4 +1,4 @@
-"""Lines among the data that are no data: fillers, repeated headers, comments and footnotes."""
+"""Lines among the data that are not data: fillers, repeated headers, comments and footnotes."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from mpi_impute.io.readers.delimited.dialect import count_lines
 from mpi_impute.io.readers.delimited.header import is_word
 from mpi_impute.io.readers.delimited.sniffing import COMMENT, Layout, is_filler
 
-# By the code of its warning, what is said of each sort, given how many there are.
+# The text of the warning for each sort of line, by the warning's code.
 COMPLAINTS = {
     "empty_rows": "rows with nothing in any field are left out",
     "repeated_header": "lines that repeat the header are left out",
@@ -20,15 +20,16 @@ COMPLAINTS = {
     "commented_data": "lines that start with # are read as data; remove them if they are comments",
     "footnotes": "notes below the table are left out",
 }
-_MAX_FOOTNOTES = 50
+_MAX_FOOTNOTES = 50  # only this many closing lines are examined
 
-LinesFound = dict[
-    str, tuple[int, int]
-]  # how many lines of each sort, and how many precede the first
+LinesFound = dict[str, tuple[int, int]]  # for each code: the count, and the lines before the first
 
 
 def blank_non_data_lines(data: bytes, layout: Layout, is_last: bool) -> tuple[bytes, LinesFound]:
-    """The chunk with such lines emptied, so that the others keep their numbers."""
+    """Empty the chunk's non-data lines, so that the others keep their line numbers.
+
+    Also return what was found, by the code of its warning.
+    """
     if len(layout.header) == 1:  # an empty line is then a missing value
         return data, {}
     matches = list(_pattern(layout).finditer(b"\n" + data))
@@ -40,7 +41,9 @@ def blank_non_data_lines(data: bytes, layout: Layout, is_last: bool) -> tuple[by
     if is_last:
         notes = _footnotes(data, layout)
         spans = sorted({span[0]: span for span in [*notes, *spans]}.values())
-    pieces, done, found = [], 0, LinesFound()
+    pieces = []
+    done = 0
+    found = LinesFound()
     for start, end, code in spans:
         if code == "commented_rows" and not layout.has_comments:
             is_whole = len(layout.dialect.cells(data[start:end])) == len(layout.header)
@@ -58,6 +61,7 @@ def blank_non_data_lines(data: bytes, layout: Layout, is_last: bool) -> tuple[by
 
 @lru_cache(maxsize=4)
 def _pattern(layout: Layout) -> re.Pattern[bytes]:
+    """Return a pattern for whole non-data lines, whose groups are named by the warnings' codes."""
     delimiter = re.escape(layout.dialect.delimiter.encode())
     headers = b"|".join(re.escape(line) for line in layout.header_lines)
     sorts = {
@@ -72,8 +76,13 @@ def _pattern(layout: Layout) -> re.Pattern[bytes]:
 
 
 def _footnotes(data: bytes, layout: Layout) -> list[tuple[int, int, str]]:
-    """Closing lines with text in the first field alone, from the first that cannot be a row."""
-    dialect, notes = layout.dialect, list[tuple[int, int, str]]()
+    """Return the byte spans of the notes below the table.
+
+    A note has text in its first field alone. The notes start at the first such line that is set off
+    by a blank one, or that could not be a row.
+    """
+    dialect = layout.dialect
+    notes: list[tuple[int, int, str]] = []
     is_set_off = False
     for start, end in pairwise(dialect.record_edges(data)[-_MAX_FOOTNOTES:].tolist()):
         line = data[start:end].rstrip(b"\r\n")

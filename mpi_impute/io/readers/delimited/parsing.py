@@ -1,4 +1,4 @@
-"""From a chunk of text to its columns."""
+"""Parsing one chunk of text into columns, with Arrow's CSV reader."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ _NULLS = ["", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "nu
 
 @dataclass(frozen=True, slots=True)
 class TextColumn:
-    """A column of a chunk that is not all plain numbers: codes into trimmed Arrow strings."""
+    """A chunk's column that is not all plain numbers, as codes into trimmed Arrow strings."""
 
     codes: Ints
     levels: Any
@@ -49,29 +49,32 @@ class TextColumn:
 
 @dataclass(frozen=True, slots=True)
 class Parsed:
-    columns: list[Any]  # arrays of numbers or times, or Words
+    """The columns of one chunk."""
+
+    columns: list[Any]  # arrays of numbers or times, or `TextColumn`s
     decimal_mark: str | None  # the decimal mark that the arrays were read with
     non_data_lines: LinesFound
 
 
 @dataclass(slots=True)
 class Parser:
-    """Earlier chunks change how long it takes over a chunk, but not what it makes of it."""
+    """Parses chunks. It remembers types to save time, but the result depends on the chunk alone."""
 
     layout: Layout
     decimal_mark: str | None
     absent: list[frozenset[str]]
     categorical: set[int]
-    texts: set[int]  # the places of the columns that are expected to hold no figures
+    texts: set[int]  # the places of the columns that are expected to hold text
     types: list[Any]  # how to try parsing each column
 
     def parse(self, data: bytes, is_last: bool) -> Parsed:
-        """The chunk's columns, as arrays where all their values are plainly written."""
-        data, non_data_lines = self.layout.dialect.normalised(data), LinesFound()
+        """Return the chunk's columns, as arrays where all their values are plainly written."""
+        data = self.layout.dialect.normalised(data)
+        non_data_lines = LinesFound()
         types = list(self.types)
         has_typed = any(datatype != TEXT for datatype in types)
         columns = self._typed(data, types) if has_typed and not is_last else None
-        # A row of bare delimiters or a comment may well parse; the other asides cannot.
+        # A row of bare delimiters or a comment may well parse; other non-data lines cannot.
         if columns is None or b"#" in data or _has_empty_row(columns):
             cleaned, non_data_lines = blank_non_data_lines(data, self.layout, is_last)
             if cleaned is not data or is_last:
@@ -86,13 +89,15 @@ class Parser:
         )
 
     def words(self, data: bytes, is_last: bool) -> list[TextColumn]:
-        """The chunk's columns, all as text."""
+        """Return the chunk's columns, all as text."""
         return _as_words(self.rows_only(data, is_last), self.layout)
 
     def rows_only(self, data: bytes, is_last: bool) -> bytes:
+        """Return the chunk's text, normalised and with its non-data lines emptied."""
         return blank_non_data_lines(self.layout.dialect.normalised(data), self.layout, is_last)[0]
 
     def _typed(self, data: bytes, types: Sequence[Any]) -> list[Any] | None:
+        """Parse the chunk with these types, or return None if a value does not fit its type."""
         try:
             table = read_table(data, self.layout, types, self.decimal_mark)
         except pa.ArrowInvalid:
@@ -100,6 +105,7 @@ class Parser:
         return [_column(column, self.layout) for column in table.columns]
 
     def _own_mark(self, columns: Sequence[Any]) -> str | None:
+        """Return the decimal mark that most of this chunk's values prove, if any does."""
         votes = Counter[str]()
         for place, column in enumerate(columns):
             if isinstance(column, TextColumn) and not (
@@ -110,6 +116,7 @@ class Parser:
         return max(votes, key=votes.__getitem__, default=None)
 
     def _plain(self, place: int, words: Any, decimal_mark: str | None) -> Any:
+        """Convert a text column to numbers or times, if all its values are plainly written."""
         if not isinstance(words, TextColumn) or place in self.texts:
             return words
         # Codes that are numbers stay, as they do where Arrow parses the column.
@@ -134,7 +141,7 @@ class Parser:
 def read_table(
     data: bytes, layout: Layout, types: Sequence[Any], decimal_mark: str | None = None
 ) -> Any:
-    """Normalised text as an Arrow table of one block."""
+    """Parse normalised text into an Arrow table of one block."""
     keys = [str(place) for place in range(len(types))]
     if not data:
         return pa.schema(zip(keys, types, strict=True)).empty_table()
@@ -156,7 +163,7 @@ def read_table(
 
 
 def row_starts(data: bytes, layout: Layout) -> Ints:
-    """Where each row starts, in text whose asides are blank."""
+    """Return the byte at which each row starts, in text whose non-data lines are empty."""
     starts = layout.dialect.record_edges(data)[:-1]
     is_empty = np.isin(np.frombuffer(data, np.uint8)[starts], list(b"\r\n"))
     return starts if len(layout.header) == 1 else starts[~is_empty]
@@ -173,6 +180,7 @@ def _as_words(data: bytes, layout: Layout) -> list[TextColumn]:
 
 
 def _ragged(data: bytes, layout: Layout) -> Malformed | None:
+    """Return the error for the first record that has the wrong number of fields, if any has."""
     dialect, width = layout.dialect, len(layout.header)
     delimiters = np.flatnonzero(np.frombuffer(data, np.uint8) == ord(dialect.delimiter))
     edges = np.append(row_starts(data, layout), len(data))
@@ -194,7 +202,7 @@ def _ragged(data: bytes, layout: Layout) -> Malformed | None:
 
 
 def _refuse_swallowed_rows(data: bytes, columns: Sequence[Any], layout: Layout) -> None:
-    """Two stray quotes make one value of all that lies between them, whole rows included."""
+    """Refuse a value that two stray quotes have made out of several whole rows."""
     if layout.dialect.quoting is Quoting.NONE or b'"' not in data:
         return
     delimiter, width = layout.dialect.delimiter, len(columns)

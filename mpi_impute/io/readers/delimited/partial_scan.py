@@ -1,4 +1,4 @@
-"""One pass over some of a file's chunks: parsed, counted and spooled."""
+"""A pass over a range of a text file's chunks, which are parsed, counted and spooled."""
 
 from __future__ import annotations
 
@@ -24,6 +24,8 @@ from mpi_impute.progress import Advance
 
 @dataclass(frozen=True, slots=True)
 class Chunk:
+    """Where a chunk is in the file, and how it was parsed."""
+
     start: int  # in bytes
     end: int
     n_rows: int
@@ -33,16 +35,17 @@ class Chunk:
 
 @dataclass(slots=True)
 class PartialScan:
-    """What a run of chunks holds. The shares of a file add up to what one pass would find."""
+    """What a range of chunks holds. A file's partial scans add up to what one pass would find."""
 
     tallies: list[Tally]
     chunks: list[Chunk] = field(default_factory=list)
-    # For each sort of aside: how many, and the byte and the lines past it at which the first is.
+    # For each sort of non-data line: the count, and the first one as a byte and the lines past it.
     non_data_lines: dict[str, tuple[int, int, int]] = field(default_factory=dict)
-    last_label: str | None = None  # the first field of the last row, or "" if it is a figure
+    last_label: str | None = None  # the first field of the last row, or "" if it is a number
     encoding_guessed: bool = False
 
     def absorb(self, later: PartialScan) -> None:
+        """Add the partial scan of the chunks that follow."""
         for tally, other in zip(self.tallies, later.tallies, strict=True):
             tally.absorb(other)
         self.chunks += later.chunks
@@ -64,6 +67,7 @@ def scan_chunks(
     first: int = 0,
     stop: int | None = None,
 ) -> PartialScan:
+    """Scan chunks `first` to `stop`, parsing them on this rank's threads."""
     partial = PartialScan([Tally() for _ in parser.layout.header])
     quoting = parser.layout.dialect.quoting
 
@@ -72,7 +76,7 @@ def scan_chunks(
             for start, data, is_last in chunks.cut(stream, parser.layout, first, stop):
                 partial.encoding_guessed |= (repaired := repair(data)) is not data
                 yield start, start + len(data), repaired, is_last
-        except Malformed as error:  # it waits its turn, in case an earlier chunk is at fault
+        except Malformed as error:  # raised in order, in case an earlier chunk is at fault
             yield error
 
     def parse(text: tuple[int, int, bytes, bool] | Malformed) -> tuple[Chunk, Parsed]:
@@ -108,6 +112,7 @@ def scan_chunks(
 
 
 def for_spooling(column: Any) -> Any:
+    """Return a parsed column in its smallest exact type."""
     if isinstance(column, TextColumn) or column.dtype.kind == "M":
         return column
     return narrowed(without_sentinels(column))

@@ -1,4 +1,4 @@
-"""A scanned file as a `Source`."""
+"""Reading rows from a text file that has been scanned."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from mpi_impute.io.readers.values import widened
 
 @dataclass(slots=True)
 class _CurrentChunk:
-    """The chunk last read, in the forms that have been needed."""
+    """The chunk last read, in each of the forms that have been needed."""
 
     number: int = -1
     data: bytes | None = None
@@ -33,7 +33,10 @@ class _CurrentChunk:
 
 
 class DelimitedTable:
-    """Its reads stop at the end of a chunk. Figures that are not plainly written come as text."""
+    """The `Source` for a scanned text file. A read stops at the end of a chunk.
+
+    Numbers and dates that are not plainly written are delivered as text, for coercion to parse.
+    """
 
     def __init__(self, scan: Scan, spool: Spool) -> None:
         self.name, self.kinds, self.n_rows = scan.name, scan.kinds, scan.row_edges[-1]
@@ -50,7 +53,7 @@ class DelimitedTable:
         return {name: r if isinstance(r, Labels) else widened(r) for name, r in pieces.items()}
 
     def verbatim(self, start: int, stop: int) -> dict[str, Any]:
-        """Each field's own text, as Arrow arrays."""
+        """Return each field's own text, as Arrow arrays."""
         rows, parser = self._seek(start, stop), self._scan.parser
         if self._current.fields is None:
             data = parser.rows_only(*self._text())
@@ -78,7 +81,7 @@ class DelimitedTable:
             self._stream = None
 
     def _seek(self, start: int, stop: int) -> slice:
-        """Take the chunk of row `start` in hand, and give the rows' places in it."""
+        """Make the chunk of row `start` current, and return the rows' positions in it."""
         chunk = self._scan.chunks_of(range(start, start + 1))[0]
         if chunk != self._current.number:
             self._current = _CurrentChunk(chunk)
@@ -94,7 +97,7 @@ class DelimitedTable:
                 parsed = scan.parser.parse(*self._text())
                 self._spool.put(key, [*map(for_spooling, self._checked(parsed.columns))])
             column = self._spool.get(key, place)
-            # What was parsed as figures may be text after all, and 007 is then not 7.
+            # What was parsed as numbers may be text after all, and 007 is then not 7.
             if not isinstance(column, TextColumn) and not (
                 _suits(column, self.kinds[name]) and chunk.decimal_mark in (None, scan.decimal_mark)
             ):
@@ -109,7 +112,7 @@ class DelimitedTable:
         return dates.from_times(column) if column.dtype.kind == "M" else column
 
     def _text(self) -> tuple[bytes, bool]:
-        """The chunk in hand, and whether it is the last."""
+        """Return the current chunk's text, and whether it is the last chunk."""
         chunk = self._scan.chunks[self._current.number]
         if self._current.data is None:
             self._stream = self._stream or self._scan.open()
@@ -126,6 +129,7 @@ class DelimitedTable:
         return InputError(f"{self.name} has changed while it was being read")
 
 
-def _suits(figures: Any, kind: Kind | None) -> bool:
-    are_times = figures.dtype.kind == "M"
+def _suits(parsed: Any, kind: Kind | None) -> bool:
+    """Whether a chunk's parsed numbers or times are what the whole column turned out to hold."""
+    are_times = parsed.dtype.kind == "M"
     return kind is not Kind.TEXT and are_times == (kind is Kind.DATE)

@@ -1,6 +1,7 @@
-"""The one pass over a file, and what any rank needs from it to read any row.
+"""The one pass over a text file, which finds what any rank needs in order to read any row.
 
-One large file, scanned by several ranks.
+`scan_file` makes the pass on one rank. For a large file each rank calls `scan_byte_range`, and
+`assemble` adds up what they found.
 """
 
 from __future__ import annotations
@@ -39,6 +40,8 @@ _TOTALS = ("total", "totals", "grand total", "sum")
 
 @dataclass(slots=True)
 class Scan:
+    """A text file's layout, its chunks, and the type of each of its columns."""
+
     path: Path
     name: str
     options: ReadOptions
@@ -65,14 +68,14 @@ class Scan:
         return range(bisect_right(edges, rows.start) - 1, bisect_left(edges, rows.stop))
 
     def keep_only(self, rows: range, spool: Spool) -> None:
-        """Let go of the chunks that hold none of these rows."""
+        """Release the spooled chunks that hold none of these rows."""
         wanted = self.chunks_of(rows)
         for place, chunk in enumerate(self.chunks):
             if place not in wanted:
                 spool.discard((self.name, chunk))
 
     def line_number(self, offset: int, lines_in: int) -> int:
-        """That of the line `lines_in` lines past a byte. Lines are counted only when asked for."""
+        """Return the number of the line that is `lines_in` lines past a byte. It reads the file."""
         count, last = 1 + lines_in, b""
         with self.open() as stream:
             while piece := stream.read(min(offset - stream.position, chunks.CHUNK_BYTES)):
@@ -85,7 +88,7 @@ class Scan:
 
 
 def scan_file(path: Path, name: str, options: ReadOptions, spool: Spool, advance: Advance) -> Scan:
-    """Scan it with the first convention for quotes under which it splits into whole records."""
+    """Scan a file with the first convention for quotes under which it splits into records."""
     refusals: list[InputError] = []
     place = ""
     for quoting in Quoting:
@@ -112,7 +115,7 @@ def scan_file(path: Path, name: str, options: ReadOptions, spool: Spool, advance
 
 
 def begin(path: Path, name: str, options: ReadOptions, quoting: Quoting = Quoting.DOUBLED) -> Scan:
-    """All that the start of the file tells."""
+    """Start a scan with all that the start of the file tells."""
     with Stream(path, name, options.encoding) as stream:
         layout, sample = sniff(stream.read(SAMPLE_BYTES), name, options, quoting)
     stored = [cell.encode("utf-8", "surrogateescape") for cell in layout.header]
@@ -139,7 +142,7 @@ def begin(path: Path, name: str, options: ReadOptions, quoting: Quoting = Quotin
 
 
 def finish(scan: Scan, partial: PartialScan) -> Scan:
-    """Decide what can be decided only from the whole file."""
+    """Complete a scan with what can be decided only from the whole file."""
     parser, layout = scan.parser, scan.parser.layout
     scan.chunks = partial.chunks
     scan.row_edges = list(accumulate((chunk.n_rows for chunk in partial.chunks), initial=0))
@@ -147,16 +150,18 @@ def finish(scan: Scan, partial: PartialScan) -> Scan:
         (chunk.decimal_mark for chunk in partial.chunks if chunk.decimal_mark), None
     )
     scan.encoding_guessed |= partial.encoding_guessed
-    figures = {}
+    parsed_columns = {}
     for place, (heading, tally) in enumerate(zip(scan.headings, partial.tallies, strict=True)):
         kind = tally.kind(place in parser.categorical)
         if layout.header[place] or kind is not None:  # not left by a delimiter after each line
             scan.places[heading] = place
             scan.kinds[heading] = kind if layout.header[place] or place else Kind.ROW_NAMES
             if scan.kinds[heading] in (Kind.NUMBER, Kind.DATE):
-                figures[heading] = tally
+                parsed_columns[heading] = tally
     likely_decimal_mark = "." if layout.dialect.delimiter == "," else None
-    plan = plan_parsing(scan.name, figures, scan.options, scan.decimal_mark, likely_decimal_mark)
+    plan = plan_parsing(
+        scan.name, parsed_columns, scan.options, scan.decimal_mark, likely_decimal_mark
+    )
     scan.notations, scan.faults = plan.notations, plan.faults
     if scan.encoding_guessed:
         texts = [name for name, kind in scan.kinds.items() if kind is Kind.TEXT]
@@ -172,7 +177,7 @@ def is_whole(partial: PartialScan) -> bool:
 
 
 def _guess_types(parser: Parser, sample: list[list[str]]) -> None:
-    """Guess the decimal mark and each column's type from some rows, all columns at once."""
+    """Guess the decimal mark and each column's type from a sample of rows."""
     width = len(parser.layout.header)
     texts = arrow.trimmed(arrow.strings([cell for row in sample for cell in row]))
 
@@ -216,6 +221,7 @@ def _silent(amount: float) -> None:
 
 
 def _add_notices(scan: Scan, partial: PartialScan) -> None:
+    """Warn of every line that is skipped and every guess that was made."""
     layout = scan.parser.layout
     skipped = [
         side
@@ -274,5 +280,5 @@ def scan_byte_range(
 
 
 def assemble(path: Path, name: str, options: ReadOptions, partial: PartialScan) -> Scan | None:
-    """The scan that the ranks' shares add up to, if they meet."""
+    """Return the scan that the ranks' partial scans add up to, or None if they do not meet."""
     return finish(begin(path, name, options), partial) if is_whole(partial) else None

@@ -1,7 +1,4 @@
-"""The delimiter and the header, found from the start of the file.
-
-Columns that are lined up with spaces, where a value may have spaces in it or be blank.
-"""
+"""Finding a text file's layout (its delimiter and its header) from the start of the file."""
 
 from __future__ import annotations
 
@@ -28,7 +25,7 @@ from mpi_impute.io.readers.delimited.header import (
 from mpi_impute.phrases import flag
 
 SAMPLE_BYTES = 2 << 20
-# Eurostat writes ":" for a gap, and letters after a value that is provisional, estimated and so on.
+# Eurostat writes ":" for a missing value, and letters after one that is provisional or estimated.
 FLAGGED = r"^(?::|([-+]?[\d.,]+)) *[bcdefimnprsuz]{0,3}$"
 COMMENT = r" *#(?!(?i:N/?A\b|NULL!|DIV/0!|VALUE!|REF!|NAME\?|NUM!))"  # but not Excel's errors
 _SHORT_BYTES = 1 << 17  # enough where the lines are short
@@ -36,10 +33,15 @@ _SAMPLE_RECORDS = 200
 _SAMPLE_CELLS = 100_000
 _DELIMITERS = "\t;|,"  # on a tie the earlier wins: it is the less likely to be there by chance
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+# Fixed widths are found from this many lines, and are not sought in longer lines than this.
+_MAX_LINES = 2000
+_MAX_LINE_LENGTH = 4000
 
 
 @dataclass(frozen=True, slots=True)
 class Layout:
+    """How a text file is written, and where its data start."""
+
     dialect: Dialect
     header: tuple[str, ...]  # one name for each field of a data record, "" where there is none
     header_lines: tuple[bytes, ...]  # as written, with the wording or units under the names
@@ -59,7 +61,7 @@ def is_filler(text: str, delimiter: str) -> bool:
 def sniff(
     head: bytes, name: str, options: ReadOptions, quoting: Quoting
 ) -> tuple[Layout, list[list[str]]]:
-    """The file's layout, and some of its rows."""
+    """Return the file's layout, and a sample of its rows."""
     if len(re.findall(rb"[\x01-\x08\x0e-\x19]", head[:4096])) > 20:
         raise InputError(f"{name} is a binary file of a format that is not read")
     is_whole = len(head) < SAMPLE_BYTES
@@ -103,6 +105,8 @@ def sniff(
 def _choose_dialect(
     data: bytes, is_whole: bool, delimiter: str | None, quoting: Quoting
 ) -> tuple[Dialect, list[Record]]:
+    """Return the dialect that splits the sample most regularly, and the sample's records."""
+
     def most_regular(dialects: list[Dialect]) -> tuple[Dialect, list[Record]]:
         splits = [(dialect, _sample(data, dialect, is_whole)) for dialect in dialects]
         return max(splits, key=lambda split: _regularity(split[1]))
@@ -127,6 +131,7 @@ def _choose_dialect(
 
 
 def _spelled(delimiter: str) -> str:
+    """Return the character that the value of --delimiter names."""
     character = _DELIMITER_NAMES.get(delimiter.lower(), delimiter)
     if len(character) != 1 or not character.isascii() or character in '"\r\n\0':
         raise InputError(
@@ -136,6 +141,7 @@ def _spelled(delimiter: str) -> str:
 
 
 def _sample(data: bytes, dialect: Dialect, is_whole: bool) -> list[Record]:
+    """Return the first records, without fillers and without one that may be cut short."""
     useful = (
         r for r in dialect.records(data) if not is_filler("".join(r.cells), dialect.delimiter)
     )
@@ -149,7 +155,7 @@ def _sample(data: bytes, dialect: Dialect, is_whole: bool) -> list[Record]:
 
 
 def _width(sample: list[Record]) -> int:
-    """The commonest number of fields; on a tie the widest, as titles are short."""
+    """Return the commonest number of fields. A tie goes to the widest, since titles are short."""
     widths = Counter(len(record.cells) for record in sample)
     if (
         len(sample) > 1
@@ -160,25 +166,24 @@ def _width(sample: list[Record]) -> int:
 
 
 def _regularity(sample: list[Record]) -> tuple[int, int]:
-    """How many records have the usual width, and on a tie whether any has two values in it."""
+    """Score a split: the records of the commonest width, then whether any has two values."""
     width, filled = _width(sample), max((record.filled for record in sample[:9]), default=0)
     return sum(len(record.cells) == width > 1 for record in sample), min(filled, 2)
 
 
 def _has_flags(rows: list[list[str]]) -> bool:
-    """Whether a colon stands for a gap among numbers."""
+    """Whether a colon stands for a missing value among numbers, as in Eurostat's files."""
     return any(
         ":" in map(str.strip, column) and any(map(looks_numeric, column))
         for column in zip(*rows, strict=True)
     )
 
 
-_MAX_LINES = 2000
-_MAX_LINE_LENGTH = 4000
-
-
 def find_column_breaks(data: bytes) -> tuple[int, ...]:
-    """One blank place between each two columns, the first line being their headings."""
+    """Return a blank position between each two columns of a fixed-width file.
+
+    The first line holds the headings. A value may be blank, or have spaces in it.
+    """
     texts = data.decode("utf-8", "surrogateescape").splitlines()[:_MAX_LINES]
     lines = [line for line in texts if line.strip() and not line.startswith("#")]
     width = max(map(len, lines), default=0)

@@ -30,7 +30,7 @@ _WESTERN = "mpi_impute.western"
 
 
 class Stream:
-    """`position` counts the bytes of UTF-8 given out or skipped."""
+    """An open text file. `position` counts the bytes of UTF-8 that have been read or skipped."""
 
     def __init__(self, path: Path, name: str, encoding: str | None) -> None:
         self.name, self.is_encoding_given = name, encoding is not None
@@ -58,7 +58,7 @@ class Stream:
         return self._file.tell()
 
     def read(self, size: int) -> bytes:
-        """Exactly `size` bytes, or fewer at the end."""
+        """Return exactly `size` bytes, or fewer at the end of the file."""
         try:
             data = self._data.read(size) if self._decoder is None else self._decode(size)
         except UnicodeError as error:
@@ -104,6 +104,7 @@ class Stream:
         return data
 
     def _open(self, stack: ExitStack) -> Any:
+        """Open the file through the decompressor that its first bytes call for."""
         file = self._file = stack.enter_context(self._path.open("rb"))
         magic = file.peek(10)
         if magic.startswith(b"\x1f\x8b"):
@@ -130,6 +131,7 @@ class Stream:
 
 
 def _encoding(head: bytes, given: str | None, name: str) -> str:
+    """Return the encoding: the user's, a byte order mark's, UTF-16 by its zeros, or UTF-8."""
     marked = next((code for mark, code in _BYTE_ORDER_MARKS if head.startswith(mark)), None)
     if given is not None:
         try:
@@ -153,7 +155,7 @@ def _encoding(head: bytes, given: str | None, name: str) -> str:
 
 
 def repair(data: bytes) -> bytes:
-    """Read the bytes that are not UTF-8 as Windows-1252. Sound data is returned as it is."""
+    """Read the bytes that are not UTF-8 as Windows-1252. Valid data are returned as they are."""
     if data.isascii():
         return data
     try:

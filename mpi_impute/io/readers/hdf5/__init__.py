@@ -52,6 +52,8 @@ def _open(path: Path, name: str) -> Any:
 
 
 def _guarded(field: Field, what: str) -> Field:
+    """Return the field with whatever a damaged dataset raises turned into an input error."""
+
     def fetch(start: int, stop: int) -> Column:
         with _reported_as(f"{what} cannot be read, and may be damaged"):
             chunk = field.fetch(start, stop)
@@ -64,6 +66,7 @@ def _guarded(field: Field, what: str) -> Field:
 
 @contextmanager
 def _reported_as(complaint: str) -> Iterator[None]:
+    """Turn the errors of an unexpected layout into an input error with this complaint."""
     try:
         yield
     except InputError:

@@ -1,8 +1,8 @@
-"""What the stored values mean: each writer's marks for missing values, levels and dates.
+"""What the values in an HDF5 dataset mean, by the conventions of the program that wrote it.
 
-Stored numbers into real ones: fill values, valid ranges, and netCDF's scale and offset.
-
-Times as the CF conventions store them: "hours since 2001-01-01", on one of their calendars.
+This covers enums and coded levels, R's logicals, netCDF's packing (fill values, valid ranges, scale
+and offset), and the times of the CF conventions, such as "hours since 2001-01-01" on one of their
+calendars.
 """
 
 from __future__ import annotations
@@ -31,7 +31,7 @@ from mpi_impute.io.readers.values import BadValue, as_text, blank_out, compact, 
 Fetch = Callable[[int, int], Any]
 
 _NUMPY_TIME = re.compile(r"(datetime|timedelta)64(?:\[([YMWDhms]|[mun]s)\b)?")
-# In any letter case, and with any underscores.
+# The attributes that name a fill value, in any letter case and with any underscores.
 _FILL_NAMES = ("fillvalue", "missingvalue", "nodata", "nodatavalue")
 _NETCDF_MARKS = {"_Netcdf4Dimid", "_Netcdf4Coordinates", "DIMENSION_LIST"}
 _PER_DAY = {
@@ -65,7 +65,7 @@ _JULIAN_1970 = 719_530  # days from the Julian year 0 to 1970-01-01
 
 
 def field(dataset: Any, dtype: np.dtype[Any], fetch: Fetch, what: str) -> Field:
-    """The column whose stored values, of this type and from this dataset, `fetch` gives."""
+    """Return the column whose stored values, of this type and from this dataset, `fetch` gives."""
     if (members := h5py.check_enum_dtype(dtype)) is not None:
         return _enum_field(members, fetch)
     if h5py.check_string_dtype(dtype):
@@ -96,7 +96,7 @@ def field(dataset: Any, dtype: np.dtype[Any], fetch: Fetch, what: str) -> Field:
 
 
 def numpy_times(declared: Any, fetch: Fetch) -> Field | None:
-    """The column for integers that are declared to be of a type such as datetime64[ns]."""
+    """Return the column for integers that are declared to be times, such as datetime64[ns]."""
     times = _NUMPY_TIME.match(str(declared).replace("timestamp", "datetime64"))
     if times is None:
         return None
@@ -106,7 +106,7 @@ def numpy_times(declared: Any, fetch: Fetch) -> Field | None:
 
 
 def coded_field(fetch: Fetch, levels: Any) -> Field:
-    """Codes into a list or dataset of levels, of which only those in use are loaded."""
+    """Return a column of codes into `levels`, of which only those in use are loaded."""
 
     def decode(start: int, stop: int) -> Column:
         stored = whole(fetch(start, stop))
@@ -135,12 +135,12 @@ def _enum_field(members: dict[str, int], fetch: Fetch) -> Field:
 
 
 def _logical(values: NDArray[Any]) -> NDArray[Any]:
-    """R's third truth value is -128, 2 or 255, by the package that wrote it."""
+    """Make R's NA missing. It is stored as -128, 2 or 255, depending on the package."""
     return blank_out(values, (values != 0) & (values != 1))
 
 
 def _flags(dataset: Any) -> dict[float, str] | None:
-    """The CF conventions' names for the values of a categorical variable."""
+    """Return the CF conventions' names for the values of a categorical variable, if it has them."""
     if "flag_values" not in dataset.attrs or "flag_masks" in dataset.attrs:
         return None
     values = np.ravel(dataset.attrs["flag_values"])
@@ -151,7 +151,7 @@ def _flags(dataset: Any) -> dict[float, str] | None:
 
 @dataclass(frozen=True, slots=True)
 class Packing:
-    """The fills and limits are in stored units."""
+    """How stored numbers become real ones. The fill values and limits are in stored units."""
 
     unsigned: bool
     fills: list[Any]
@@ -173,7 +173,7 @@ class Packing:
 
 
 def packing_of(dataset: Any, dtype: np.dtype[Any]) -> Packing:
-    """Raises ValueError, with the complaint, for attributes that make no sense."""
+    """Read a dataset's packing. Raises ValueError for attributes that make no sense."""
     scale, offset = _one_number(dataset, "scale_factor", 1), _one_number(dataset, "add_offset", 0)
     unsigned = str(attribute(dataset, "_Unsigned")).lower() == "true" and dtype.kind == "i"
     meant = np.dtype(f"u{dtype.itemsize}") if unsigned else dtype
@@ -215,7 +215,7 @@ def packing_of(dataset: Any, dtype: np.dtype[Any]) -> Packing:
 
 
 def _implied_fills(dataset: Any, dtype: np.dtype[Any]) -> NDArray[Any]:
-    """What stands for a missing value though no attribute says so."""
+    """Return the values that stand for missing ones although no attribute says so."""
     fills = [np.iinfo(dtype).min] if dtype.kind == "i" and dtype.itemsize >= 4 else []  # R's NA
     from_netcdf = dtype.itemsize > 1 and not _NETCDF_MARKS.isdisjoint(dataset.attrs)
     if _has_own_fill(dataset) and (
@@ -248,7 +248,10 @@ def _one_number(dataset: Any, name: str, default: float) -> float:
 
 
 def time_converter(units: Any, calendar: Any) -> Callable[[NDArray[Any]], Floats] | None:
-    """The way to days since 1970, if the units are those of a time. Raises ValueError."""
+    """Return a function to days since 1970, or None if the units are not those of a time.
+
+    Raises ValueError for a calendar or a reference date that cannot be read.
+    """
     found = _UNITS.fullmatch(units.strip().lower()) if isinstance(units, str) else None
     if found is None:
         return None
@@ -271,7 +274,7 @@ def time_converter(units: Any, calendar: Any) -> Callable[[NDArray[Any]], Floats
 
 
 def _origin(reference: str, calendar: str) -> float | None:
-    """In days: since the year 0 on a calendar of `_CYCLES`, and otherwise since 1970."""
+    """Return the reference date in days: from year 0 on a calendar of `_CYCLES`, else from 1970."""
     if (found := _REFERENCE.fullmatch(reference)) is None:
         return None
     year, month, day = (int(found[name] or 1) for name in ("year", "month", "day"))
@@ -302,7 +305,7 @@ def _first_day(months: NDArray[Any]) -> NDArray[Any]:
 
 
 def _same_date(elapsed: Floats, cycle: list[int]) -> Floats:
-    """The Gregorian date of the same name. February 30 becomes that month's last day."""
+    """Move dates to the Gregorian ones of the same name. February 30 becomes its last day."""
     known = np.abs(elapsed) < 1e15
     starts = np.cumsum([0, *cycle])
     cycles, rest = np.divmod(np.where(known, elapsed, 0), starts[-1])

@@ -1,7 +1,4 @@
-"""The columns that one dataset holds: a vector, a matrix, or the members of a compound type.
-
-What is peculiar to MATLAB's version 7.3 files.
-"""
+"""The columns that one dataset holds: a vector, a matrix, a compound type, or MATLAB's text."""
 
 from __future__ import annotations
 
@@ -21,10 +18,12 @@ from mpi_impute.io.readers.values import BadValue, labels_of, spell, without_sen
 
 
 def is_column_major(dataset: Any) -> bool:
+    """Whether the dataset was written by MATLAB or R, which store matrices transposed."""
     return "MATLAB_class" in dataset.attrs or "rhdf5-NA.OK" in dataset.attrs
 
 
 def split(name: str, dataset: Any, n_rows: int, headings: list[str], what: str) -> Fields:
+    """Return the columns of a dataset. `headings` names those of a matrix, if they are known."""
     if (reason := _matlab_obstacle(dataset)) is not None:
         return [(name, faulty(f"{what} {reason}"))]
     if dataset.is_virtual and not dataset.size and (reason := obstacle(dataset)) is not None:
@@ -56,7 +55,7 @@ def split(name: str, dataset: Any, n_rows: int, headings: list[str], what: str) 
 def _places(
     name: str, slab: Slab, headings: list[str], what: str
 ) -> Iterator[tuple[str, str | None, int]]:
-    """Each column's name, its member of a compound type if any, and its place in the row."""
+    """Yield each column's name, its member of a compound type if any, and its place in the row."""
     dataset = slab.dataset
     for member in dataset.dtype.names or [None]:
         if member is None:
@@ -88,7 +87,7 @@ def _field(slab: Slab, member: str | None, place: int, what: str) -> Field:
 
 
 def _character_rows(slab: Slab) -> Field:
-    """Classic netCDF keeps strings as a matrix with one character in each cell."""
+    """Return the strings that classic netCDF keeps as a matrix of single characters."""
 
     def fetch(start: int, stop: int) -> Column:
         cells = np.ascontiguousarray(slab.rows(start, stop))
@@ -98,12 +97,13 @@ def _character_rows(slab: Slab) -> Field:
 
 
 def is_matlab_note(dataset: Any) -> bool:
-    """Whether a variable is empty or a single string, such as a title."""
+    """Whether a MATLAB variable is empty or a single string, such as a title."""
     one_string = attribute(dataset, "MATLAB_class") == "char" and dataset.shape[-1] == 1
     return one_string or "MATLAB_empty" in dataset.attrs
 
 
 def _matlab_obstacle(dataset: Any) -> str | None:
+    """Say why a MATLAB object cannot be read, or return None for a plain array."""
     if "MATLAB_object_decode" not in dataset.attrs:
         return None
     return (
@@ -113,7 +113,7 @@ def _matlab_obstacle(dataset: Any) -> str | None:
 
 
 def _matlab_text(slab: Slab) -> Field | None:
-    """The column for a character matrix or a cell array, and None for any other dataset."""
+    """Return the column for a character matrix or a cell array, and None for anything else."""
     matlab_class = attribute(slab.dataset, "MATLAB_class")
 
     def from_characters(start: int, stop: int) -> Column:

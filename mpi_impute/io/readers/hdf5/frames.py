@@ -25,12 +25,13 @@ def is_frame(group: Any) -> bool:
 
 
 def main_frame(group: Any) -> Any:
-    """The `obs` of an AnnData file, with a row for each observation; or else the group itself."""
+    """Return the `obs` of an AnnData file, which has a row for each observation, or the group."""
     obs = group.get("obs")
     return obs if isinstance(obs, h5py.Group) and "var" in group and is_frame(obs) else group
 
 
 def columns(group: Any, table: str) -> tuple[int, Fields]:
+    """Return the number of rows and the columns of a frame."""
     stated = [as_text(name) for key in _ORDERS for name in np.ravel(group.attrs.get(key, []))]
     if "column_order" in group.attrs:  # vaex joins the names, and may list some that it lacks
         stated = [name for name in ",".join(stated).split(",") if name and name in group]
@@ -101,7 +102,7 @@ def _coded(codes: Field, node: Any, what: str) -> Field:
 
 
 def _packed_text(characters: Any, offsets: Any, what: str) -> Field:
-    """All the strings end to end, and where each starts."""
+    """Return a column of strings that are stored end to end, with the offset of each."""
     if characters.size and (reason := obstacle(characters) or obstacle(offsets)) is not None:
         return faulty(f"{what} {reason}")
 
@@ -116,7 +117,7 @@ def _packed_text(characters: Any, offsets: Any, what: str) -> Field:
 
 
 def _nulls(bitmap: Any, n_rows: int) -> conventions.Fetch:
-    """As in Arrow, a bit is 1 where there is a value."""
+    """Return a function that reads a validity bitmap. As in Arrow, a bit of 1 means a value."""
 
     def fetch(start: int, stop: int) -> Any:
         if 8 * bitmap.size < n_rows:

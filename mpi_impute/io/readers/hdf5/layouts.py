@@ -1,4 +1,4 @@
-"""Finding the table in an HDF5 file, and telling whose layout it has."""
+"""Finding the table in an HDF5 file, and recognising which program's layout it has."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _NAME_LISTS = ("columns", "colnames", "feature_names", "names")
 
 
 def find_table(file: Any, group: str | None, table: str) -> tuple[int, Fields]:
-    """The number of rows and the columns, in `group` or else in the only table of the file."""
+    """Return the number of rows and the columns in `group`, or else in the file's only table."""
     node = open_member(file, group or "/")
     if node is None:
         others = names.listed(_places_with_data(file, set()))
@@ -49,7 +49,7 @@ def find_table(file: Any, group: str | None, table: str) -> tuple[int, Fields]:
 
 
 def _members(group: Any) -> dict[str, Any]:
-    """The datasets that may be columns, in natural order, with None for a broken link."""
+    """Return the datasets that may be columns, in natural order, with None for a broken link."""
     members = {}
     for name in sorted(group, key=names.natural_key):
         member = open_member(group, name)
@@ -102,7 +102,7 @@ def _columns(group: Any, members: dict[str, Any], table: str) -> tuple[int, Fiel
 
 
 def _count_rows(members: dict[str, Any]) -> int:
-    """The commonest length among the vectors, or else the first matrix's."""
+    """Return the commonest length among the vectors, or else that of the first matrix."""
     vectors = [m.size for m in members.values() if m.ndim == 1 or (m.ndim == 2 and 1 in m.shape)]
     lengths = Counter(length for length in vectors if length != 1) or Counter(vectors)
     matrices = [m for m in members.values() if m.ndim == 2 and 1 not in m.shape]
@@ -112,7 +112,7 @@ def _count_rows(members: dict[str, Any]) -> int:
 
 
 def _headings(members: dict[str, Any], n_cells: int, n_rows: int) -> list[str]:
-    """Take out the list of X's column names, if one is stored beside it."""
+    """Remove and return the list of X's column names, if one is stored beside X."""
     for name in _NAME_LISTS:
         dataset = members.get(name)
         if dataset is None or not h5py.check_string_dtype(dataset.dtype):
@@ -123,7 +123,7 @@ def _headings(members: dict[str, Any], n_cells: int, n_rows: int) -> list[str]:
 
 
 def _apply_delta(fields: Fields, response: str) -> Fields:
-    """Beside X and y, `delta` says which of y's values were observed."""
+    """Make y missing where `delta`, the paper's response indicator, is 0."""
     by_name = dict(fields)
     marker = names.match("delta", by_name)
     if marker is None or response not in by_name:

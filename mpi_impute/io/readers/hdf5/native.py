@@ -22,7 +22,7 @@ ROLES = {kind.value: kind for kind in (Kind.ROW_NAMES, Kind.MARKER)}
 
 
 def dataset_names(columns: Sequence[str]) -> list[str]:
-    """The columns' own names, but for those that HDF5 or the layout does not allow."""
+    """Return the columns' names, changed where HDF5 or the layout does not allow them."""
     taken = {*columns, LEVELS, "."}
     stored = []
     for column in columns:
@@ -34,7 +34,7 @@ def dataset_names(columns: Sequence[str]) -> list[str]:
 
 
 def stated_columns(group: Any) -> dict[str, str]:
-    """The column that each dataset holds, in order, if the group has a `columns` attribute."""
+    """Map each dataset to its column, in order, if the group has a `columns` attribute."""
     if "columns" not in group.attrs:
         return {}
     version = attribute(group, "format_version", FORMAT_VERSION)
@@ -51,12 +51,13 @@ def stated_columns(group: Any) -> dict[str, str]:
 
 
 def levels_of(dataset: Any) -> Any:
-    """The dataset of levels that goes with a dataset of codes, if there is one."""
+    """Return the dataset of levels that goes with a dataset of codes, or None."""
     if dataset.dtype.kind != "i":
         return None
     return dataset.parent.get(f"{LEVELS}/{dataset.name.rpartition('/')[2]}")
 
 
 def adapt(dataset: Any, field: Field) -> Field:
+    """Return the field with the role, such as row names, that its dataset declares."""
     role = ROLES.get(str(attribute(dataset, "role")))
     return field if role is None else replace(field, kind=role)

@@ -24,6 +24,7 @@ _REMEDY = "load it in pandas and save it with to_parquet"
 
 
 def columns(group: Any, table: str) -> tuple[int, Fields]:
+    """Return the number of rows and the columns of a frame that pandas stored."""
     layout = attribute(group, "pandas_type")
     try:
         if layout == "frame_table":
@@ -36,7 +37,7 @@ def columns(group: Any, table: str) -> tuple[int, Fields]:
 
 
 def _fixed(group: Any, table: str) -> tuple[int, Fields]:
-    """Columns of one type share a block, which is a matrix or else one pickled array."""
+    """Read the `fixed` layout, where columns of one type share a matrix or a pickled array."""
     index = group["axis1" if "axis1" in group else "axis1_label0"]
     order = _labels(group["axis0"])
     if "shape" in index.attrs:  # how an empty array is marked
@@ -53,7 +54,7 @@ def _fixed(group: Any, table: str) -> tuple[int, Fields]:
 
 
 def _is_new_name(title: Any, columns: list[str]) -> bool:
-    """An index is a column if it has a name, as it is in the frame's CSV file."""
+    """Whether an index counts as a column: it does if it has a name, as in a CSV file."""
     return isinstance(title, str) and title not in (_NONE, *columns)
 
 
@@ -109,7 +110,7 @@ def _labels(dataset: Any) -> list[str]:
 
 
 def _table(group: Any, table: str) -> tuple[int, Fields]:
-    """One compound dataset, in which a member is a block of columns or a single one."""
+    """Read the `table` layout: one compound dataset, whose members are blocks of columns."""
     dataset = open_member(group, "table")
     if (reason := obstacle(dataset)) is not None:
         raise InputError(f"{table} {reason}")

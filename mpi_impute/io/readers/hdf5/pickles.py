@@ -61,12 +61,12 @@ class _OutlineUnpickler(pickle.Unpickler):
 
 
 def outline(data: bytes) -> Any:
-    """Plain values, with a stand-in for every other object, such as a time zone."""
+    """Unpickle plain values, with an inert stand-in for any other object, such as a time zone."""
     return load(data, _OutlineUnpickler)
 
 
 def load(data: bytes, unpickler: type[pickle.Unpickler] = _PlainUnpickler) -> Any:
-    """Plain values, and arrays of them. Raises UnpicklingError for anything else."""
+    """Unpickle plain values, and arrays of them. Raises UnpicklingError for anything else."""
     try:
         value = unpickler(io.BytesIO(data), encoding="utf-8").load()
         if not isinstance(value, _Inert):

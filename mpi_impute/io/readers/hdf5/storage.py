@@ -1,6 +1,7 @@
-"""Getting runs of rows out of a dataset, and noticing when they would not be the real ones.
+"""Reading rows from an HDF5 dataset, and noticing when they would not be the real values.
 
-Datasets of types that NumPy lacks: quadruple precision, odd integers and PyTables' times.
+HDF5 silently gives fill values for what was never written, and for a virtual dataset whose source
+is gone. It also has types that NumPy lacks: quadruple precision, odd integers and PyTables' times.
 """
 
 from __future__ import annotations
@@ -26,7 +27,7 @@ _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, 524)
 
 
 class Slab:
-    """Runs of a dataset's rows. The last is kept, since the columns of a matrix share it."""
+    """Reads ranges of a dataset's rows. The last is cached, since a matrix's columns share it."""
 
     def __init__(self, dataset: Any, row_axis: int = 0) -> None:
         self.dataset, self._row_axis = dataset, row_axis
@@ -37,7 +38,7 @@ class Slab:
         self._rows: NDArray[Any] = np.empty(0)
 
     def rows(self, start: int, stop: int) -> NDArray[Any]:
-        """Rows down the first axis, whichever way they are stored."""
+        """Return the rows along the first axis, whichever way they are stored."""
         if self._span == (start, stop):
             return self._rows
         stored = self.dataset[:, start:stop] if self._row_axis else self.dataset[start:stop]
@@ -48,7 +49,7 @@ class Slab:
 
 
 def attribute(node: Any, name: str, default: Any = None) -> Any:
-    """An attribute as a Python value: text decoded, and an array of one element unwrapped."""
+    """Return an attribute as a Python value, with text decoded and a lone element unwrapped."""
     if name not in node.attrs:
         return default
     value = node.attrs[name]
@@ -62,17 +63,17 @@ def attribute(node: Any, name: str, default: Any = None) -> Any:
 
 
 def whole(stored: Any) -> NDArray[np.int64]:
-    """Codes, offsets or ticks, which a sound file keeps as integers."""
+    """Return codes, offsets or ticks as int64. A sound file stores them as integers."""
     if not isinstance(stored, np.ndarray | np.generic) or stored.dtype.kind not in "iu":
         raise OSError("its codes are not whole numbers")
     return np.asarray(stored, np.int64)
 
 
 def open_member(group: Any, name: str) -> Any:
-    """A group's member, or None for a broken link.
+    """Open a group's member, or return None for a broken link.
 
-    A compressed chunk that does not fit HDF5's cache is unpacked again for every run that
-    touches it, so the cache is sized to the chunks that one row crosses.
+    A compressed chunk that does not fit HDF5's cache is unpacked again for every read that touches
+    it, so the cache is sized to the chunks that one row crosses.
     """
     member = group.get(name)
     if not isinstance(member, h5py.Dataset):
@@ -90,7 +91,7 @@ def open_member(group: Any, name: str) -> Any:
 
 
 def obstacle(dataset: Any, depth: int = 0) -> str | None:
-    """Why the dataset's values cannot be had, where HDF5 would fail obscurely or not at all."""
+    """Say why a dataset's values cannot be read, where HDF5 would fail obscurely or not at all."""
     settings = dataset.id.get_create_plist()
     for code, _, _, label in map(settings.get_filter, range(settings.get_nfilters())):
         if not h5py.h5z.filter_avail(code):
@@ -125,7 +126,10 @@ def has_unwritten_parts(dataset: Any) -> bool:
 
 
 def _unwritten_is_zero(dataset: Any) -> bool:
-    """Empty strings are missing values, and MATLAB means the zeros that it does not write."""
+    """Whether what was never written would pass for zeros.
+
+    Empty strings are missing values, and MATLAB means the zeros that it does not write.
+    """
     if dataset.dtype.kind in "OS" or "MATLAB_class" in dataset.attrs:
         return False
     if dataset.dtype.kind not in "fiu":
@@ -138,7 +142,7 @@ def _chunks_across(dataset: Any) -> list[int]:
 
 
 def _mappings(dataset: Any) -> list[tuple[Any, str, str]]:
-    """The pieces of a virtual dataset: each one's place in it, its file, and its name there."""
+    """Return the pieces of a virtual dataset: each one's selection, file and dataset name."""
     plist = dataset.id.get_create_plist()
     return [
         (plist.get_virtual_vspace(n), plist.get_virtual_filename(n), plist.get_virtual_dsetname(n))
@@ -147,7 +151,7 @@ def _mappings(dataset: Any) -> list[tuple[Any, str, str]]:
 
 
 def _cells(space: Any, shape: tuple[int, ...]) -> int:
-    """How many cells of an array of this shape a selection holds. It may have no end."""
+    """Count the cells of an array of this shape that a selection, perhaps unlimited, holds."""
     is_slab = space.get_select_type() == h5py.h5s.SEL_HYPERSLABS and space.is_regular_hyperslab()
     if not is_slab:
         return int(space.get_select_npoints())
@@ -184,6 +188,7 @@ def _bad_source(dataset: Any, depth: int) -> str | None:
 
 
 def open_file(path: Path) -> Any:
+    """Open a file for reading, without a lock where the file system has none."""
     try:
         return h5py.File(path, "r")
     except OSError as error:
@@ -193,7 +198,7 @@ def open_file(path: Path) -> Any:
 
 
 class ForeignDataset(h5py.Dataset):
-    """Has HDF5 convert to the nearest type that NumPy does have. Read it by slices alone."""
+    """A dataset that HDF5 converts to the nearest NumPy type. It is read by slices alone."""
 
     @cached_property
     def _types(self) -> tuple[np.dtype[Any], Any]:
@@ -227,14 +232,14 @@ def is_time(dtype: np.dtype[Any]) -> bool:
 
 
 def pytables_days(times: NDArray[Any]) -> Floats:
-    """Four bytes hold seconds since 1970; eight hold those above the microseconds."""
+    """Convert PyTables' times to days. Time32 is seconds; Time64 packs seconds and microseconds."""
     if times.dtype.itemsize == 4:
         return times / 86_400
     return ((times >> 32) + times.astype(np.int32) / 1e6) / 86_400
 
 
 def _nearest(stored: Any) -> tuple[np.dtype[Any], Any]:
-    """NumPy's type for the values, and the same in HDF5's terms."""
+    """Return the NumPy type nearest to a stored one, and the same type in HDF5's terms."""
     dtype: np.dtype[Any]
     family = stored.get_class()
     if family == h5t.COMPOUND:

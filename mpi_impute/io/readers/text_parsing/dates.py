@@ -1,4 +1,4 @@
-"""Dates and times as they are written, turned into days since 1970."""
+"""Parsing dates and times in their common written forms, into days since 1970."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ def look_like_dates(texts: Any) -> Mask:
 
 
 def cast_iso(texts: Any) -> Any:
-    """The texts as an Arrow array of times if all are in ISO form, and otherwise None."""
+    """Return the texts as an Arrow array of times if all are in ISO form, and otherwise None."""
     for zone in None, "UTC":
         with suppress(pa.ArrowInvalid):
             texts[:1].cast(pa.timestamp("us", zone))  # failing on all of them is slow
@@ -54,13 +54,13 @@ def cast_iso(texts: Any) -> Any:
 
 
 def from_times(times: NDArray[Any]) -> Floats:
-    """Days since 1970, rounded just as `parse` rounds them."""
+    """Convert times to days since 1970, rounded just as `parse` rounds them."""
     days = times.astype("M8[D]")
     return days.view(np.int64) + (times - days) / np.timedelta64(1, "s") / 86_400
 
 
 def evidence(texts: Any) -> set[str]:
-    """What the dates tell of their style: "dmy", "mdy", "either" and "short years"."""
+    """Return what the dates show of their style: "dmy", "mdy", "either" and "short years"."""
     found = set()
     for _, parts in _parts(arrow.take(texts, np.flatnonzero(~matching(texts, r"^\d{4}[-/.]")))):
         if (parts["year"] < 100).any():
@@ -73,7 +73,7 @@ def evidence(texts: Any) -> set[str]:
 
 
 def parse(texts: Any, order: str) -> Floats:
-    """Days since 1970, and NaN for what is not a date."""
+    """Return days since 1970, and NaN for what is not a date."""
     if (times := cast_iso(texts)) is not None:
         return from_times(arrow.numbers(times))
     values = np.full(len(texts), np.nan)
@@ -86,7 +86,7 @@ def parse(texts: Any, order: str) -> Floats:
 
 
 def _parts(texts: Any) -> Iterator[tuple[Ints, dict[str, Floats]]]:
-    """For each form that occurs: where, and the numbers in each of its named groups."""
+    """Yield, for each form that occurs, its positions and the numbers in its named groups."""
     for form in _FORMS:
         places = np.flatnonzero(matching(texts, form))
         if len(places):

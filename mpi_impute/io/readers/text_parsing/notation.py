@@ -1,4 +1,4 @@
-"""How a column writes its numbers or dates, and decoding them accordingly."""
+"""Deciding how a column writes its numbers or dates, and parsing them accordingly."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _MARK_NAMES = {".": "point", ",": "comma"}
 
 @dataclass(frozen=True, slots=True)
 class Decoded:
-    """Some levels as numbers. Each array has one more place at its end, for the code -1."""
+    """A column's levels as numbers. Each array has one more entry at its end, for the code -1."""
 
     values: Floats
     stray: Mask  # present, but no number or date
@@ -31,7 +31,7 @@ class Decoded:
 
 @dataclass(slots=True)
 class ParsingPlan:
-    """What the tallies of a table's columns come to."""
+    """How each column of a table is parsed, or why it cannot be, and the warnings about that."""
 
     notations: dict[str, Notation] = field(default_factory=dict)
     faults: dict[str, str] = field(default_factory=dict)
@@ -39,6 +39,7 @@ class ParsingPlan:
 
 
 def decode(levels: Sequence[str], kind: Kind, notation: Notation, absent: Set[str]) -> Decoded:
+    """Parse the levels of a column of this kind and notation."""
     texts = arrow.trimmed(arrow.strings(levels))
     present = np.flatnonzero(are_present(texts, absent))
     texts = arrow.take(texts, present)
@@ -60,7 +61,7 @@ def decode(levels: Sequence[str], kind: Kind, notation: Notation, absent: Set[st
 
 
 def advice_on_ambiguity(kind: Kind) -> tuple[str, str]:
-    """How an ambiguous value is read where it has to be, and what would settle it."""
+    """Say how an ambiguous value is read when it has to be, and which flag would settle it."""
     if kind is Kind.DATE:
         advice = (
             f"the day or the month may come first: give {flag('dates', 'dmy')} or "
@@ -75,7 +76,7 @@ def advice_on_ambiguity(kind: Kind) -> tuple[str, str]:
 
 
 def advice_on_decimal_mark(word: str, notation: Notation) -> str | None:
-    """What to do about a stray word that is a number with the other decimal mark."""
+    """Return advice if a stray word is a number with the other decimal mark."""
     other = "," if notation.decimal_mark == "." else "."
     if notation.decimal_mark is None or not numbers.readable(arrow.strings([word]), other)[0]:
         return None
@@ -148,7 +149,7 @@ def plan_parsing(
 
 
 def _numbers(texts: Any, notation: Notation) -> tuple[Floats, Floats]:
-    """The likelier reading and the other. With no mark known, a separator is taken for one."""
+    """Return the likelier reading and the other one. A lone separator is taken as decimal."""
     values = other = numbers.parse(texts, notation.decimal_mark or ".")
     if notation.decimal_mark is None:
         comma, has_comma = numbers.parse(texts, ","), numbers.matching(texts, ",")

@@ -1,4 +1,4 @@
-"""Numbers as they are written: with either decimal mark, grouped digits, and signs of units."""
+"""Parsing numbers with either decimal mark, grouped digits, and currency or percent signs."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ _MINUS = r"[-\x{2212}\x{2013}]"
 
 
 def _grammar(mark: str, separator: str) -> str:
+    """Return the pattern of a number with this decimal mark and this separator of thousands."""
     separators = rf"(?:{separator}|{_SPACE}|['\x{{2019}}])"
     indian = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if separator == "," else ""
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{separators}\d{{3}})+{indian})"
@@ -32,16 +33,17 @@ _GRAMMARS = {".": _grammar(r"\.", ","), ",": _grammar(",", r"\.")}
 
 
 def matching(texts: Any, pattern: str) -> Mask:
+    """Return which of the Arrow strings the regular expression is found in."""
     return arrow.raw_values(pc.match_substring_regex(texts, pattern))
 
 
 def readable(texts: Any, mark: str) -> Mask:
-    """Which of the texts are numbers, if `mark` is the decimal mark."""
+    """Return which of the texts are numbers, if `mark` is the decimal mark."""
     return matching(_in_half_width(texts), _GRAMMARS[mark])
 
 
 def parse(texts: Any, mark: str) -> Floats:
-    """The correctly rounded values, and NaN for what is not a number."""
+    """Return the correctly rounded values, and NaN for what is not a number."""
     values = np.full(len(texts), np.nan)
     is_plain = matching(texts, rf"^-?\d+(?:[{mark}]\d+)?$")
     plain = pc.replace_substring(arrow.take(texts, np.flatnonzero(is_plain)), ",", ".")
@@ -60,12 +62,13 @@ def parse(texts: Any, mark: str) -> Floats:
 
 
 def truth_values(texts: Any) -> Floats:
+    """Return 1 for "true", 0 for "false" and NaN for anything else."""
     true, false = (matching(texts, f"(?i)^{word}$") for word in ("true", "false"))
     return np.where(true | false, true, np.nan)
 
 
 def cast_plain(texts: Any, mark: str | None) -> Any:
-    """The texts as an Arrow array of numbers if all are plainly written, and otherwise None."""
+    """Return the texts as Arrow numbers if all are plainly written, and otherwise None."""
     try:
         return texts.cast(pa.int64())
     except pa.ArrowInvalid:
@@ -78,7 +81,7 @@ def cast_plain(texts: Any, mark: str | None) -> Any:
 
 
 def _in_half_width(texts: Any) -> Any:
-    """Digits as East Asian keyboards type them. The rest is left alone, or 5² would be 52."""
+    """Normalise full-width digits. Other characters are left alone, or 5² would become 52."""
     if pc.all(pc.string_is_ascii(texts), min_count=0).as_py():
         return texts
     is_wide = pc.match_substring_regex(texts, r"^[ -~\x{ff01}-\x{ff5e}]+$")

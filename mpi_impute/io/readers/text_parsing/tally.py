@@ -35,7 +35,10 @@ _TESTS: dict[str, Callable[[Any], Mask]] = {
 
 @dataclass(slots=True)
 class Tally:
-    """Tallies of a column's pieces add up to the same, however the pieces are grouped."""
+    """Counts of a column's numbers, dates, truth values and words.
+
+    The tallies of a column's chunks add up to the same, however the chunks are grouped.
+    """
 
     counts: Counter[str] = field(default_factory=Counter)
     words: set[str] = field(default_factory=set)  # only until there are more than a few
@@ -46,8 +49,9 @@ class Tally:
     _sorts: dict[str, int] = field(default_factory=dict)  # so that few levels are tested once
 
     def kind(self, categorical: bool = False) -> Kind | None:
+        """Return what the column holds, or None if it has no value."""
         counts = self.counts
-        figures = max(counts["numbers"], counts["dates"])
+        n_parsed = max(counts["numbers"], counts["dates"])
         if not counts.total():
             return None
         if self.holds_truth_values:
@@ -55,7 +59,7 @@ class Tally:
         if categorical:
             are_numbers = counts["numbers"] == counts.total() and "padded" not in self.evidence
             return Kind.NUMBER if are_numbers else Kind.TEXT
-        if 2 * figures >= counts.total() or (
+        if 2 * n_parsed >= counts.total() or (
             len(self.words) <= _FEW_WORDS and self.n_distinct > _MANY_NUMBERS
         ):
             return Kind.DATE if counts["dates"] > counts["numbers"] else Kind.NUMBER
@@ -106,7 +110,7 @@ class Tally:
                 self.n_distinct = max(self.n_distinct, int(np.count_nonzero(sorts == number)))
 
     def _sort(self, texts: Any, absent: Set[str]) -> Ints:
-        """For each text the first of the tests that it passes, or -1 if it stands for a gap."""
+        """Return for each text the first of `_TESTS` that it passes, or -1 if it is missing."""
         sorts = np.full(len(texts), -1, np.int8)
         places = np.flatnonzero(are_present(texts, absent))
         may_be_numeric = numbers.matching(texts, _NO_WORD).any()
@@ -142,11 +146,12 @@ class Tally:
 
 
 def are_present(texts: Any, absent: Set[str]) -> Mask:
+    """Return which of the texts are not among the spellings of a missing value."""
     return ~numbers.matching(texts, f"(?i)^(?:{'|'.join(map(_literal, sorted(absent)))})$")
 
 
 def decimal_mark_votes(texts: Any, counts: Ints) -> Counter[str]:
-    """The decimal marks that a column's values give away: 1,5 does, but 1,500 does not."""
+    """Count the values that prove each decimal mark: 1,5 proves one, but 1,500 does not."""
     texts, counts = texts[:MAX_SAMPLED_LEVELS], counts[:MAX_SAMPLED_LEVELS]
     if not numbers.matching(texts, r"[.,]\d").any():
         return Counter()
@@ -159,4 +164,5 @@ def decimal_mark_votes(texts: Any, counts: Ints) -> Counter[str]:
 
 
 def _literal(text: str) -> str:
+    """Escape a text for Arrow's regular expressions."""
     return re.sub(r"[^\w]", lambda found: rf"\x{{{ord(found[0]):x}}}", text)
