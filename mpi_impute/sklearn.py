@@ -31,18 +31,18 @@ __all__ = ["Imputer"]
 
 
 class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
-    """Fills the gaps of each column from all the other columns.
+    """Imputes the missing values of each column from all the other columns.
 
-    A column that had no gap in `fit`, or too few values for a model, gets its mean or its
-    commonest level. Dates, identifiers and empty columns keep their gaps.
+    A column that was complete in `fit`, or had too few values for a model, gets its mean or its
+    commonest level. Dates, identifiers and empty columns keep their missing values.
     Numbers come back as an array, and a frame with text as a frame.
 
     Parameters
     ----------
-    columns : the names or positions of the columns to model and fill. The others keep their gaps.
-        By default, every column is filled.
+    columns : the names or positions of the columns to model and impute. The others are left as
+        they are. By default, every column is imputed.
     categorical : the names or positions of numeric columns whose values are levels.
-    draw : whether to fill with one random draw, which keeps spreads and correlations, in place of
+    draw : whether to impute one random draw, which keeps spreads and correlations, in place of
         the fitted mean or the likeliest level.
     seed : for the fits and the draws.
 
@@ -71,7 +71,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.columns, self.categorical, self.draw, self.seed = columns, categorical, draw, seed
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Fit a model for each column to fill. `y` is not used."""
+        """Fit a model for each column to impute. `y` is not used."""
         if self.draw not in (True, False) or not isinstance(self.seed, Integral) or self.seed < 0:
             raise InputError("draw must be True or False, and seed a whole number from 0")
         table = self._table(X, reset=True)
@@ -80,37 +80,41 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.results_: dict[str, Any] = {}
         self.fallbacks_: dict[str, Any] = {}
         for place, name in enumerate(wanted):
-            values, gaps = _values_and_gaps(table[name])
-            if values is None or not _can_be_filled(values[~gaps]):
-                if gaps.any():
+            values, missing = _values_and_missing(table[name])
+            if values is None or not _can_be_imputed(values[~missing]):
+                if missing.any():
                     _warn(f"Column {name!r} keeps its gaps: it holds no numbers or levels.")
                 continue
-            self.fallbacks_[name] = _typical(values[~gaps], name in levels)
-            if gaps.any() or self.columns is not None:
-                own = [*levels, name] if values.dtype == object else levels  # yes and no stay text
+            self.fallbacks_[name] = _typical(values[~missing], name in levels)
+            if missing.any() or self.columns is not None:
+                # Declaring a text column categorical keeps its yes and no from becoming 1 and 0.
+                own = [*levels, name] if values.dtype == object else levels
                 self._fit_column(table, name, own, self.seed + place)
         return self
 
     def transform(self, X: Any) -> Any:
-        """A copy of X, with its gaps filled."""
+        """Return a copy of X with its missing values imputed."""
         check_is_fitted(self)
-        table, filled = self._table(X, reset=False), {}
+        table = self._table(X, reset=False)
+        completed = {}
         for name, fallback in self.fallbacks_.items():
-            values, gaps = _values_and_gaps(table[name])
-            if not gaps.any():
+            values, missing = _values_and_missing(table[name])
+            if not missing.any():
                 continue
             if name in self.results_:
                 given = {other: column for other, column in table.items() if other != name}
-                fills = self.results_[name].impute(given, table[name], int(self.draw)).ravel()[gaps]
+                imputations = (
+                    self.results_[name].impute(given, table[name], int(self.draw)).ravel()[missing]
+                )
             else:
-                fills = np.full(gaps.sum(), fallback)
-            filled[name] = _with_fills(table[name], values, gaps, fills)
-        return _assembled(X, table, filled)
+                imputations = np.full(missing.sum(), fallback)
+            completed[name] = _completed(table[name], values, missing, imputations)
+        return _assembled(X, table, completed)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
-        tags.non_deterministic = bool(self.draw)  # a draw depends on the row's place
+        tags.non_deterministic = bool(self.draw)  # A draw depends on the row's position.
         return tags
 
     def _fit_column(self, table: dict[str, Any], name: str, levels: list[str], seed: int) -> None:
@@ -123,7 +127,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             _warn(f"Column {name!r} is filled with {self.fallbacks_[name]!r} alone: {refusal}")
 
     def _table(self, X: Any, reset: bool) -> dict[str, Any]:
-        """The columns, by the names that `get_feature_names_out` gives them."""
+        """Split X into columns, by the names that `get_feature_names_out` gives them."""
         if hasattr(X, "columns"):
             validate_data(self, X, reset=reset, skip_check_array=True)
             columns = [column for _, column in split_columns(X)]
@@ -141,16 +145,16 @@ def _named(parameter: str, given: Any, names: list[str]) -> list[str]:
     return [item if isinstance(item, str) else names[item] for item in items]
 
 
-def _values_and_gaps(column: Any) -> tuple[Any, Mask]:
-    """As the fits read them. Dates have no values, since they are not filled."""
+def _values_and_missing(column: Any) -> tuple[Any, Mask]:
+    """Read a column as the fits do. The values of dates are None, since they are not imputed."""
     with open_arrays({"column": column}, {}, Communicator(), ReadOptions()) as dataset:
         values = dataset.read(["column"], 0, dataset.n_rows)["column"]
-        gaps = values.codes < 0 if isinstance(values, Labels) else np.isnan(values)
-        return None if dataset.kinds["column"] is Kind.DATE else as_array(values), gaps
+        missing = values.codes < 0 if isinstance(values, Labels) else np.isnan(values)
+        return None if dataset.kinds["column"] is Kind.DATE else as_array(values), missing
 
 
-def _can_be_filled(known: Any) -> bool:
-    """Text that never repeats is an identifier."""
+def _can_be_imputed(known: Any) -> bool:
+    """Tell whether a column has values to learn from. Text that never repeats is an identifier."""
     return len(known) > 0 and (known.dtype != object or len(set(known)) < len(known))
 
 
@@ -160,30 +164,30 @@ def _typical(values: Any, are_levels: bool) -> Any:
     return float(values.mean())
 
 
-def _with_fills(column: Any, values: Any, gaps: Mask, fills: Any) -> Any:
-    """The column as numbers or as objects. Levels that were there keep their type and spelling."""
-    if not (values.dtype == object or fills.dtype.kind in "OU"):
+def _completed(column: Any, values: Any, missing: Mask, imputations: Any) -> Any:
+    """Return the completed column. The levels that it had keep their type and spelling."""
+    if not (values.dtype == object or imputations.dtype.kind in "OU"):
         whole = values.astype(np.float64)
     else:
         whole = np.array(column, dtype=object)
-        originals = dict(zip(values[~gaps], whole[~gaps], strict=True))
-        fills = [originals.get(level, level) for level in fills.tolist()]
-    whole[gaps] = fills
+        originals = dict(zip(values[~missing], whole[~missing], strict=True))
+        imputations = [originals.get(level, level) for level in imputations.tolist()]
+    whole[missing] = imputations
     return whole
 
 
-def _assembled(X: Any, table: dict[str, Any], filled: dict[str, Any]) -> Any:
-    """An array of numbers; or, so that text stays apart from them, a frame of the same kind."""
-    columns = {name: np.asarray(column) for name, column in (table | filled).items()}
+def _assembled(X: Any, table: dict[str, Any], completed: dict[str, Any]) -> Any:
+    """Return an array if all columns are numbers, and otherwise a frame of the same kind as X."""
+    columns = {name: np.asarray(column) for name, column in (table | completed).items()}
     if all(values.dtype.kind in "fiub" for values in columns.values()):
         return np.column_stack(list(columns.values())).astype(np.float64, copy=False)
     if not hasattr(X, "iloc"):
-        lists = {name: values.tolist() for name, values in filled.items()}
+        lists = {name: values.tolist() for name, values in completed.items()}
         return type(X)(table | lists)
     frame = X.copy()
     for place, name in enumerate(table):
-        if name in filled:
-            frame.isetitem(place, filled[name])
+        if name in completed:
+            frame.isetitem(place, completed[name])
     return frame
 
 

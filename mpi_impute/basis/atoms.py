@@ -11,9 +11,16 @@ import numpy as np
 from impute_kernels.terms import BOX, RAMP, fill_terms
 from mpi_impute.arrays import Floats, Ints
 
+# A step lies just off the midpoint of two values, since a value that the pilot lacks could sit on
+# the midpoint and be rounded to either side.
+_STEP_POSITION = 0.4871
+
 
 class Atom(NamedTuple):
-    """A ramp is x − shift, held between low and high; a box is 1 where low < x ≤ high."""
+    """A function of one feature x, which is a ramp or a box.
+
+    A ramp is clip(x − shift, low, high). A box is 1 where low < x ≤ high, and 0 elsewhere.
+    """
 
     feature: int
     kind: int = RAMP
@@ -26,47 +33,52 @@ class Atom(NamedTuple):
         return self.kind == RAMP and 0.0 in (self.low, self.high)
 
 
-Term = tuple[Atom, ...]  # a product
+Term = tuple[Atom, ...]  # A term is the product of its atoms.
 CONSTANT: Term = ()
 
 
 def times(term: Term, atom: Atom) -> Term:
-    """The product, with its factors in the one order that makes equal terms equal."""
+    """Multiply a term by an atom. The factors are sorted, so that equal terms compare equal."""
     return tuple(sorted((*term, atom)))
 
 
 def without_each(term: Term) -> list[Term]:
-    """The term less its first factor, less its second, and so on."""
+    """Return the term without its first factor, without its second, and so on."""
     return [term[:k] + term[k + 1 :] for k in range(len(term))]
 
 
 def ramp(feature: int, low: float, high: float) -> Atom:
+    """Return the atom clip(x, low, high)."""
     return Atom(feature, RAMP, 0.0, float(low), float(high))
 
 
 def hinge(feature: int, knot: float, end: float) -> Atom:
-    """0 on one side of the knot; x − knot from there to `end`; flat beyond."""
+    """Return the atom that is x − knot between `knot` and `end`, and constant outside."""
     reach = float(end - knot)
     return Atom(feature, RAMP, float(knot), min(reach, 0.0), max(reach, 0.0))
 
 
 def box(feature: int, low: float, high: float) -> Atom:
+    """Return the indicator of low < x ≤ high."""
     return Atom(feature, BOX, 0.0, float(low), float(high))
 
 
 def step_between(below: Any, above: Any) -> Any:
-    """Off the midpoint, where a value that the pilot lacks could sit and round either way."""
-    return below + 0.4871 * (above - below)
+    """Return the threshold of a step between two neighbouring values."""
+    return below + _STEP_POSITION * (above - below)
 
 
 def level(feature: int, code: int) -> Atom:
+    """Return the dummy of one level of a category."""
     return box(feature, code - 0.5, code + 0.5)
 
 
 def wire(terms: Sequence[Term]) -> tuple[Ints, Floats]:
-    """The steps of `fill_terms` for these terms, of which the first is the constant.
+    """Compile terms, of which the first is the constant, into instructions for `fill_terms`.
 
-    A term is one step from an earlier term where there is such, and a step a factor otherwise.
+    Each instruction multiplies a row by an atom. Its integers are the row to write, the row to
+    read, the feature and the kind; its floats are the shift and the two bounds. A term takes one
+    instruction if it extends an earlier term by a factor, and otherwise one for each factor.
     """
     rows: dict[Term, int] = {CONSTANT: 0}
     steps: list[tuple[float, ...]] = []
@@ -83,12 +95,12 @@ def wire(terms: Sequence[Term]) -> tuple[Ints, Floats]:
 
 
 def singly(atoms: Iterable[Atom]) -> tuple[Term, ...]:
-    """The constant, and each atom as a term."""
+    """Return the constant, followed by each atom as a term of its own."""
     return (CONSTANT, *((atom,) for atom in atoms))
 
 
 def atom_values(atoms: Sequence[Atom], features: Floats) -> Floats:
-    """(atoms, rows)."""
+    """Evaluate the atoms, as an (atoms, rows) array."""
     values = np.empty((len(atoms) + 1, features.shape[1]))
     values[0] = 1.0
     fill_terms(features, 0, *wire(singly(atoms)), values)

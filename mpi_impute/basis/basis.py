@@ -14,19 +14,22 @@ from mpi_impute.arrays import Floats, Ints
 from mpi_impute.basis.atoms import Atom, Term, level, wire
 from mpi_impute.basis.features import Features
 
-MAX_TERMS = 4_000  # a Gram matrix of 128 MB
-# Not a power of two, whose rows would compete for the same cache lines.
+MAX_TERMS = 4_000  # The Gram matrix of this many terms takes 128 MB.
+# This is not a power of two, whose rows would compete for the same cache lines.
 _CHUNK_ROWS = 1_016
-_FEATURE_CELLS = 2**17
+_FEATURE_CELLS = 2**17  # Features are computed 1 MB at a time, so that they stay in the cache.
+_MIN_CODED_LEVELS = 16  # From this many levels on, codes are cheaper than a dense column for each.
 
 
 @dataclass(frozen=True)
 class Basis:
+    """The K functions V(x) of a sieve, each a product of atoms of the `features`."""
+
     features: Features
-    terms: tuple[Term, ...]  # the constant first
+    terms: tuple[Term, ...]  # The first is the constant.
 
     @cached_property
-    def _wired(self) -> tuple[Ints, Floats]:
+    def _instructions(self) -> tuple[Ints, Floats]:
         return wire(self.terms)
 
     @cached_property
@@ -41,7 +44,7 @@ class Basis:
         return len(self.terms)
 
     def replacing(self, atoms: Mapping[Atom, Atom], features: Features | None = None) -> Basis:
-        """The same terms with some atoms exchanged, which may need further `features`."""
+        """Return the same terms with some atoms exchanged, which may need further `features`."""
         terms = (tuple(sorted(atoms.get(atom, atom) for atom in term)) for term in self.terms)
         return Basis(features or self.features, tuple(terms))
 
@@ -51,9 +54,9 @@ class Basis:
     def chunks(
         self, x: Floats, scale: Floats | None = None, spare: int = 0
     ) -> Iterator[tuple[slice, Floats]]:
-        """V(x) · scale as (terms + spare, rows), a cache-sized run of rows at a time.
+        """Yield V(x) · scale as (terms + spare, rows), for a cache-sized chunk of rows at a time.
 
-        Each chunk overwrites the one before. Its `spare` last rows are the caller's to fill.
+        Each chunk overwrites the one before. Its last `spare` rows are free for the caller's use.
         """
         height = len(self) + spare
         storage = np.empty(height * min(_CHUNK_ROWS, x.shape[1]))
@@ -63,50 +66,59 @@ class Basis:
                 rows = slice(slab.start + start, slab.start + start + width)
                 chunk = storage[: height * width].reshape(height, width)
                 chunk[0] = 1.0 if scale is None else scale[rows]
-                fill_terms(features, start, *self._wired, chunk)
+                fill_terms(features, start, *self._instructions, chunk)
                 yield rows, chunk
 
     def combine(self, coefficients: Floats, x: Floats) -> Floats:
-        """`coefficients @ V(x)`, for coefficients of shape (functions, terms)."""
-        coded, values = self._coded, np.empty((len(coefficients), x.shape[1]))
+        """Return `coefficients @ V(x)`, for coefficients of shape (functions, terms)."""
+        coded = self._coded
+        values = np.empty((len(coefficients), x.shape[1]))
         for first in range(0, len(coefficients), 2):
             pair = coded.as_pair(coefficients[first : first + 2])
             for rows, features in self._slabs(x):
                 both = coded.level_values(pair, x[:, rows])
-                add_term_values(features, *coded.wired, pair[: coded.n_dense], both)
+                add_term_values(features, *coded.instructions, pair[: coded.n_dense], both)
                 values[first : first + 2, rows] = both[: len(values) - first]
         return values
 
     def total(self, x: Floats, weight: Floats) -> Floats:
-        """Σ weight · V(x)."""
-        coded, weight = self._coded, np.ascontiguousarray(weight)
+        """Return Σ weight · V(x)."""
+        coded = self._coded
+        weight = np.ascontiguousarray(weight)
         sums = np.zeros(coded.size)
         for rows, features in self._slabs(x):
-            add_term_sums(features, *coded.wired, weight[rows], sums[: coded.n_dense])
+            add_term_sums(features, *coded.instructions, weight[rows], sums[: coded.n_dense])
         sums[coded.n_dense :] = coded.level_sums(x, weight, weight)[0]
         return sums[coded.places]
 
     def moments(self, vectors: Floats, x: Floats, y: Floats, weight: Floats) -> Moments:
-        """With Λ = Σ weight · V Vᵀ, for one or two `vectors`. It costs K a row."""
+        """Multiply one or two `vectors` by G = Σ weight · V Vᵀ, without forming G.
+
+        This costs O(K) a row. The other sums of `Moments` come from the same pass.
+        """
         coded = self._coded
-        pair, sums = coded.as_pair(vectors), np.zeros((5, coded.size))
-        y, weight, dense = np.ascontiguousarray(y), np.ascontiguousarray(weight), coded.n_dense
+        pair = coded.as_pair(vectors)
+        # The rows are the two products, Σ weight · y V, Σ weight · V, and the diagonal of G.
+        sums = np.zeros((5, coded.size))
+        y, weight = np.ascontiguousarray(y), np.ascontiguousarray(weight)
+        dense = coded.n_dense
         for rows, features in self._slabs(x):
-            both, own = coded.level_values(pair, x[:, rows]), weight[rows]
-            add_term_moments(features, *coded.wired, pair[:dense], both, y[rows], own, sums)
+            both = coded.level_values(pair, x[:, rows])
+            own = weight[rows]
+            add_term_moments(features, *coded.instructions, pair[:dense], both, y[rows], own, sums)
             sums[:2, dense:] += coded.level_sums(x[:, rows], *(both * own))
         sums[2:4, dense:] = coded.level_sums(x, weight * y, weight)
-        sums[4, dense:] = sums[3, dense:]  # a level is its own square
+        sums[4, dense:] = sums[3, dense:]  # A dummy equals its own square.
         first, second, *others = sums[:, coded.places]
         return Moments(np.array([first, second][: len(vectors)]), *others)
 
     @property
     def n_dense(self) -> int:
-        """The terms that are not held as codes."""
+        """The number of terms that are not held as codes."""
         return self._coded.n_dense
 
     def _slabs(self, x: Floats) -> Iterator[tuple[slice, Floats]]:
-        """The features, for as many rows at a time as suit the cache."""
+        """Yield the features, for as many rows at a time as suit the cache."""
         size = _CHUNK_ROWS * max(1, _FEATURE_CELLS // (_CHUNK_ROWS * max(len(self.features), 1)))
         for first in range(0, x.shape[1], size):
             rows = slice(first, min(first + size, x.shape[1]))
@@ -115,60 +127,66 @@ class Basis:
 
 @dataclass(frozen=True, slots=True)
 class Moments:
-    products: Floats  # Λ times each vector
+    """The weighted sums from one pass of `Basis.moments`."""
+
+    products: Floats  # G times each vector
     of_response: Floats  # Σ weight · y V
     total: Floats  # Σ weight · V
-    diagonal: Floats  # Λ's
+    diagonal: Floats  # The diagonal of G
 
 
 @dataclass(frozen=True, slots=True)
 class Model:
-    """m̂ = offset + Vᵀβ estimates E[Y | X], and ŵ = Vᵀγ estimates 1/π.
+    """The outcome regression m̂ = offset + Vᵀβ, and the inverse propensity ŵ = Vᵀγ.
 
-    The offset is a typical response. Sums are taken with it removed, to keep their digits.
+    They estimate E[Y | X] and 1/π(X). The offset is a typical response, which is subtracted before
+    any sum is taken so that no digits are lost.
     """
 
     basis: Basis
-    coefficients: Floats  # the rows β and γ
+    coefficients: Floats  # The two rows are β and γ.
     offset: float
 
     def evaluate(self, x: Floats) -> Floats:
-        """The rows m̂ − offset and ŵ."""
+        """Return m̂ − offset and ŵ, as a (2, rows) array."""
         return self.basis.combine(self.coefficients, x)
 
     def predict(self, x: Floats) -> Floats:
         return self.offset + self.basis.combine(self.coefficients[:1], x)[0]
 
 
-_MIN_CODED = 16  # levels with a term, for codes to be cheaper than dense columns
-
-
 class CodedTerms:
-    """The dense terms, followed by a place for every level of some categories."""
+    """A layout of the terms in which the dummies of large categories are looked up by code.
+
+    The dense terms come first, and then there is a place for every level of those categories. A row
+    then costs one look-up for each category, however many levels it has.
+    """
 
     def __init__(self, features: Features, terms: tuple[Term, ...]) -> None:
         found = _levels(features, terms)
         coded = {k for levels in found.values() for k in levels.values()}
         dense = [k for k in range(len(terms)) if k not in coded]
-        self.n_dense, self.wired = len(dense), wire([terms[k] for k in dense])
+        self.n_dense = len(dense)
+        self.instructions = wire([terms[k] for k in dense])
         # The last place of each category is for all its later levels, which have no term.
         counts = np.array([max(levels) + 2 for levels in found.values()], np.int64)
-        self._sources, self._starts = list(found), np.cumsum(counts) - counts
+        self._sources = list(found)
+        self._starts = np.cumsum(counts) - counts
         self._last_codes = (counts[:, None] - 1).astype(np.int32)
         self.size = len(dense) + int(counts.sum())
-        self.places = np.empty(len(terms), np.intp)  # of each term
+        self.places = np.empty(len(terms), np.intp)  # This is each term's place in the layout.
         self.places[dense] = np.arange(len(dense))
         for start, levels in zip(self._starts, found.values(), strict=True):
             self.places[list(levels.values())] = len(dense) + start + np.array(list(levels))
 
     def as_pair(self, vectors: Floats) -> Floats:
-        """One or two K-vectors, as (places, 2)."""
+        """Lay out one or two K-vectors as a (places, 2) array."""
         pair = np.zeros((self.size, 2))
         pair[self.places, : len(vectors)] = vectors.T
         return pair
 
     def level_values(self, pair: Floats, x: Floats) -> Floats:
-        """(2, rows): what the levels add."""
+        """Return what the coded levels add to both functions, as a (2, rows) array."""
         if not self._sources:
             return np.zeros((2, x.shape[1]))
         values = np.zeros((x.shape[1], 2))
@@ -176,7 +194,7 @@ class CodedTerms:
         return np.ascontiguousarray(values.T)
 
     def level_sums(self, x: Floats, first: Floats, second: Floats) -> Floats:
-        """(2, the levels' places): the sums of both loads."""
+        """Sum two vectors over the rows of each coded level, into a (2, places) array."""
         sums = np.zeros((self.size - self.n_dense, 2))
         if self._sources:
             add_cell_sums(self._codes(x), self._starts, np.column_stack([first, second]), sums)
@@ -187,7 +205,7 @@ class CodedTerms:
 
 
 def _levels(features: Features, terms: tuple[Term, ...]) -> dict[int, dict[int, int]]:
-    """For each category with many levels among the terms, each level's term."""
+    """Find the categories with many dummies, and map each of their codes to its term's index."""
     found: dict[int, dict[int, int]] = {}
     for k, term in enumerate(terms):
         if len(term) == 1 and term[0].high - term[0].low == 1:
@@ -195,4 +213,4 @@ def _levels(features: Features, terms: tuple[Term, ...]) -> dict[int, dict[int, 
             is_code = j < features.n_inputs and (features.centre[j], features.scale[j]) == (0, 1)
             if is_code and term[0] == level(j, code):
                 found.setdefault(j, {})[code] = k
-    return {j: levels for j, levels in found.items() if len(levels) >= _MIN_CODED}
+    return {j: levels for j, levels in found.items() if len(levels) >= _MIN_CODED_LEVELS}

@@ -16,24 +16,26 @@ from mpi_impute.basis.atoms import Atom, atom_values, singly, wire
 if TYPE_CHECKING:
     from mpi_impute.basis.wording import Wording
 
-_NAMED_IN_DIRECTION = 5
+_NAMED_IN_DIRECTION = 5  # A direction is described by this many of its largest weights.
 
 
 class Feature(Protocol):
-    """A quantity derived from earlier features. Each kind is a frozen dataclass, whose fields are
-    what is saved of it."""
+    """A quantity derived from earlier features.
+
+    Each kind is a frozen dataclass, whose fields are what a saved model holds of it.
+    """
 
     def reads(self) -> set[int]:
-        """The features that it is made from."""
+        """Return the indices of the features that it is made from."""
 
     def fill(self, features: Floats, out: Floats) -> None:
-        """Its values on a block, given those of the earlier features."""
+        """Write its values into `out`, given those of the earlier features."""
 
     def words(self, wording: Wording) -> str:
-        """Its name."""
+        """Describe it for the user."""
 
     def threshold(self, value: float, wording: Wording) -> tuple[str, float]:
-        """One of its values, as a name and a number that the user would know."""
+        """Express one of its values as a name and a number that the user would recognise."""
         return self.words(wording), value
 
 
@@ -91,14 +93,14 @@ class Direction(_OfAtoms):
     atoms: tuple[Atom, ...]
     weights: Floats
     intercept: float
-    _wired: tuple[Ints, Floats] = field(init=False, repr=False)
+    _instructions: tuple[Ints, Floats] = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "_wired", wire(singly(self.atoms)))
+        object.__setattr__(self, "_instructions", wire(singly(self.atoms)))
 
     def fill(self, features: Floats, out: Floats) -> None:
         out[:] = self.intercept
-        fill_combination(features, *self._wired, self.weights, out)
+        fill_combination(features, *self._instructions, self.weights, out)
 
     def words(self, wording: Wording) -> str:
         leading = np.argsort(-np.abs(self.weights).round(9), kind="stable")[:_NAMED_IN_DIRECTION]
@@ -108,7 +110,7 @@ class Direction(_OfAtoms):
 
 @dataclass(frozen=True, slots=True)
 class Product(_OfAtoms):
-    """Of two centred atoms, so that a direction can bend."""
+    """The product of two centred atoms, which lets a direction include an interaction."""
 
     atoms: tuple[Atom, Atom]
     centres: tuple[float, float]
@@ -124,7 +126,7 @@ class Product(_OfAtoms):
 
 @dataclass(frozen=True, slots=True)
 class Odds(_OfOne):
-    """exp(slope · x), capped: the shape of 1/π − 1 where a logistic model of δ holds."""
+    """The function exp(min(slope · x, cap)), which is the shape of 1/π − 1 if π is logistic."""
 
     source: int
     slope: float
@@ -139,17 +141,17 @@ class Odds(_OfOne):
 
 @dataclass(frozen=True, slots=True)
 class Phase(_OfOne):
-    """The place within a cycle, with mean 0 and spread 1 if all places are equally common."""
+    """The position within a cycle, scaled to mean 0 and variance 1 if it is uniform."""
 
     source: int
     origin: float
     period: float
     name: str
-    length: float  # of the cycle, in the units that `name` speaks of
+    length: float  # This is the cycle's length in the units that `name` speaks of.
 
     def fill(self, features: Floats, out: Floats) -> None:
         cycles = (features[self.source] - self.origin) / self.period
-        # On a fine grid, so that all Mondays get the very same value.
+        # The phase is rounded to a fine grid, so that all Mondays get exactly the same value.
         out[:] = (np.rint((cycles - np.floor(cycles)) * 2**24) / 2**24 - 0.5) * sqrt(12)
 
     def words(self, wording: Wording) -> str:
@@ -178,11 +180,11 @@ class Features:
         return replace(self, derived=(*self.derived, *derived))
 
     def derivation(self, feature: int) -> Feature | None:
-        """None for an input."""
+        """Return how a feature is derived, or None if it is an input."""
         return self.derived[feature - self.n_inputs] if feature >= self.n_inputs else None
 
     def needed_for(self, used: Iterable[int]) -> list[int]:
-        """The features in `used` and all that they derive from, in order."""
+        """Return the features in `used` and all that they derive from, in order."""
         needed = set(used)
         for feature in reversed(range(self.n_inputs, len(self))):
             if feature in needed:
@@ -190,7 +192,7 @@ class Features:
         return sorted(needed)
 
     def values(self, x: Floats, needed: Iterable[int] | None = None) -> Floats:
-        """(features, rows). Derived rows that are not `needed` are left unset."""
+        """Return a (features, rows) array. Derived rows that are not `needed` are left unset."""
         features = np.empty((len(self), x.shape[1]))
         n_inputs = self.n_inputs
         inputs = features[:n_inputs]

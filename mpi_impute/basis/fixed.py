@@ -16,7 +16,7 @@ from mpi_impute.encoding.inputs import Category, Input
 from mpi_impute.errors import InputError
 from mpi_impute.phrases import flag
 
-_RUN_ROWS = 4_000  # so that what is made on the way stays in the cache
+_CHUNK_ROWS = 4_000  # The intermediate arrays of this many rows stay in the cache.
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,13 +31,13 @@ class Variables:
 
     def values(self, x: Floats) -> Floats:
         values = np.empty((len(self), x.shape[1]))
-        for start in range(0, x.shape[1], _RUN_ROWS):
-            run = slice(start, start + _RUN_ROWS)
-            values[:, run] = atom_values(self.atoms, self.features.values(x[:, run]))
+        for start in range(0, x.shape[1], _CHUNK_ROWS):
+            rows = slice(start, start + _CHUNK_ROWS)
+            values[:, rows] = atom_values(self.atoms, self.features.values(x[:, rows]))
         return values
 
     def monomials(self, size: int) -> Basis:
-        """The constant and the first `size` monomials, by degree and then in dictionary order."""
+        """Return the constant and the first `size` monomials, in graded lexicographic order."""
         if size >= MAX_TERMS:
             raise InputError(
                 f"a basis of {size + 1:,} terms is more than the limit of {MAX_TERMS:,}; "
@@ -49,25 +49,26 @@ class Variables:
 
 
 def standardising(inputs: Sequence[Input], pilot_x: Floats) -> Features:
-    """Numbers to the pilot's mean 0 and spread 1. Categories keep their codes."""
+    """Scale numbers to mean 0 and variance 1 in the pilot. Categories keep their codes."""
     centre, scale = np.zeros(len(inputs)), np.ones(len(inputs))
     for j, (covariate, values) in enumerate(zip(inputs, pilot_x, strict=True)):
         if isinstance(covariate, Category):
             continue
         if values.min() < values.max():
             centre[j], scale[j] = values.mean(), values.std()
-        else:  # a value so rare that the pilot missed it
+        else:  # The column's other values are so rare that the pilot missed them.
             centre[j], scale[j] = values[0], covariate.high - covariate.low
     return Features(centre, scale)
 
 
 def dummy_levels(category: Category) -> list[int]:
-    """Every level but the most often observed, which is the reference."""
+    """Return every level but the most often observed, which is the reference."""
     reference = int(np.argmax(category.observed))
     return [code for code in range(len(category.labels)) if code != reference]
 
 
 def standardised(inputs: Sequence[Input], pilot_x: Floats) -> Variables:
+    """Return the standardised numbers and the 0/1 dummies."""
     atoms = []
     for j, covariate in enumerate(inputs):
         if isinstance(covariate, Category):
@@ -79,7 +80,7 @@ def standardised(inputs: Sequence[Input], pilot_x: Floats) -> Variables:
 
 
 def clipped(inputs: Sequence[Input], bound: float) -> Variables:
-    """The paper's scaling: clip to ±bound, then map what range is left to [−1, 1]."""
+    """Scale as the paper does: clip to ±bound, then map the remaining range to [−1, 1]."""
     _check_count(sum(len(c.labels) - 1 if isinstance(c, Category) else 1 for c in inputs))
     centre, scale = np.zeros(len(inputs)), np.ones(len(inputs))
     atoms: list[Atom] = []

@@ -1,4 +1,8 @@
-"""The normal equations of a sieve fit, and solving them for β and γ."""
+"""The normal equations G β = Σ δ (y − offset) V and G γ = Σ V, where G = Σ δ V Vᵀ.
+
+The first is least squares on the observed rows. The second makes the weights ŵ = Vᵀγ balance every
+term: Σ δ ŵ V = Σ V. All sums are weighted.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +16,14 @@ from mpi_impute.basis.basis import Basis
 from mpi_impute.errors import EstimationError
 from mpi_impute.table.blocks import Block, Rows
 
-COLLINEAR = 1e-8  # the share of its sum of squares that a term must add to those before it
+COLLINEAR = 1e-8  # A term is dropped if 1 − R² on the earlier terms is below this.
+# A faint ridge lets Cholesky continue past collinear terms, whose pivots stay tiny. The next is
+# tried if rounding makes it fail all the same.
+_RIDGES = 1e-13, 1e-11, 1e-9, 1e-7
+# A sample has missed a term if its diagonal entry is this many times too small.
+_MAX_SHORTFALL = 10
+# An unchecked step needs a limit below 2, from where it would overshoot by the whole error.
+_MAX_TRUSTED_SHORTFALL = 1.5
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,7 +37,7 @@ class NormalEquations:
 
     @property
     def gram(self) -> Floats:
-        """The paper's Λ."""
+        """The Gram matrix G, which the paper calls Λ."""
         return self.packed[:-2]
 
     @property
@@ -43,10 +54,12 @@ class NormalEquations:
         return float(self.packed[0, 0])
 
     def among(self, terms: Ints) -> NormalEquations:
+        """Return the equations of a subset of the terms."""
         return NormalEquations(self.packed[[*terms, -2, -1]][:, terms])
 
 
 def block_sums(basis: Basis, block: Block, offset: float) -> Floats:
+    """Return `NormalEquations.packed` for one block."""
     size = len(basis)
     packed = np.zeros((size + 2, size))
     observed = block.observed
@@ -55,19 +68,20 @@ def block_sums(basis: Basis, block: Block, offset: float) -> Floats:
     response = root * (seen.y - offset)
     for rows, chunk in basis.chunks(seen.x, root, spare=1):
         chunk[size] = response[rows]
-        packed[:-1] += (chunk @ chunk.T)[:, :size]  # NumPy makes this product one dsyrk
+        packed[:-1] += (chunk @ chunk.T)[:, :size]  # NumPy does this product as one dsyrk.
     packed[-1] = packed[0] + basis.total(unseen.x, unseen.weight)
     return packed
 
 
 def local_sums(basis: Basis, rows: Rows, offset: float) -> NormalEquations:
+    """Return the equations of this rank's rows, before any Reduce."""
     return NormalEquations(
         rows.sum(lambda block: block_sums(basis, block, offset), "building Gram matrices")
     )
 
 
 def imputed_mean(rhs: Floats, observed_total: Floats, beta: Floats) -> float:
-    """The mean of δy + (1 − δ)Vᵀβ, from the targets and Σ δ V."""
+    """Return the mean of δy + (1 − δ)Vᵀβ, from the right-hand sides and Σ δ V."""
     return float((rhs[0, 0] + (rhs[1] - observed_total) @ beta) / rhs[1, 0])
 
 
@@ -82,7 +96,7 @@ def leverage(terms: Floats, solved: Floats) -> Floats:
 
 @dataclass(frozen=True, slots=True)
 class CholeskySolver:
-    """A Gram matrix's inverse on the terms that are not collinear with earlier ones."""
+    """Solves with a Gram matrix, on the terms that are not collinear with earlier ones."""
 
     kept: Ints
     scale: Floats
@@ -90,11 +104,11 @@ class CholeskySolver:
 
     @classmethod
     def of(cls, gram: Floats, among: Ints | None = None) -> CholeskySolver:
+        """Scale the matrix to a unit diagonal, and factor it. `among` restricts the terms."""
         diagonal = np.diag(gram)
         kept = np.arange(len(gram)) if among is None else among
         kept = kept[diagonal[kept] > 0]
-        # A faint ridge lets Cholesky run on through collinear terms, whose pivots stay tiny.
-        for ridge in 1e-13, 1e-11, 1e-9, 1e-7:
+        for ridge in _RIDGES:
             while True:
                 scale = diagonal[kept] ** -0.5
                 scaled = gram[np.ix_(kept, kept)] * scale * scale[:, None]
@@ -109,7 +123,7 @@ class CholeskySolver:
         raise EstimationError("the Gram matrix of the basis cannot be factored")
 
     def __call__(self, vectors: Floats) -> Floats:
-        """The inverse times each row of `vectors`; 0 for the terms left out."""
+        """Return G⁻¹ times each row of `vectors`, with 0 for the terms that were dropped."""
         scaled = (vectors[:, self.kept] * self.scale).T
         solution = np.zeros(vectors.shape)
         solved = cho_solve((self.factor, True), scaled, check_finite=False)
@@ -119,14 +133,15 @@ class CholeskySolver:
 
 @dataclass(frozen=True, slots=True)
 class Sieve:
-    """A basis, and what a sample says of it."""
+    """A chosen basis, with what the training sample has shown about its fit."""
 
     basis: Basis
     offset: float
-    sample_sums: NormalEquations | None = None  # on the root; scaled up to the whole table
-    std_error: float = 0.0  # roughly, of the estimate
-    residual_bias: float | None = None  # as seen on held-out rows, in standard errors
-    # Of the learnt terms that the basis holds folded up: their mean leverage, and SDI's rounds.
+    sample_sums: NormalEquations | None = None  # The root has these, scaled up to the table.
+    std_error: float = 0.0  # This is a rough standard error of the estimate.
+    residual_bias: float | None = None  # Held-out rows show this bias, in standard errors.
+    # The learners' many terms enter the basis as two sums. These are those terms' mean leverage,
+    # and the rounds of SDI that fitting them took.
     leverage: float = 0.0
     rounds: int = 0
 
@@ -135,12 +150,14 @@ class Sieve:
         return CholeskySolver.of(self.sample_sums.gram)(self.sample_sums.rhs)
 
     def preconditioner(self, diagonal: Floats, is_trusted: bool = False) -> CholeskySolver:
-        """The inverse of the sample's Gram matrix, given the whole table's diagonal.
+        """Factor the sample's Gram matrix, given the diagonal of the whole table's.
 
-        A term that the sample all but missed, such as a rare level, has its diagonal made good.
-        Where a step is to be taken on trust, so has any that it could overshoot.
+        A term that the sample nearly missed, such as a rare level, takes the table's diagonal
+        entry. With `is_trusted`, a step will go unchecked, so any term that it could overshoot does
+        too.
         """
         assert self.sample_sums is not None
         gram = self.sample_sums.gram
-        missed = np.diag(gram) < diagonal / (1.5 if is_trusted else 10)
+        shortfall = _MAX_TRUSTED_SHORTFALL if is_trusted else _MAX_SHORTFALL
+        missed = np.diag(gram) < diagonal / shortfall
         return CholeskySolver.of(gram + np.diag(np.where(missed, diagonal - np.diag(gram), 0.0)))

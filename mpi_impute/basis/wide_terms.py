@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,21 +11,26 @@ from mpi_impute.arrays import Floats, Ints
 from mpi_impute.basis.features import Feature
 from mpi_impute.basis.network import Network
 from mpi_impute.basis.trees import Trees
+from mpi_impute.basis.wording import Wording
+
+# The terms are evaluated for this many rows at a time, which bounds their memory.
+CHUNK_ROWS = 4_096
 
 
 @dataclass(frozen=True, slots=True)
 class Partitions:
-    """Each row's cell in each of some partitions."""
+    """The cell that each row falls into, in each of some partitions such as trees."""
 
     codes: Ints  # (partitions, rows)
-    starts: Ints  # each one's first term
+    starts: Ints  # This is the index of each partition's first term.
 
 
 @dataclass(frozen=True, slots=True)
 class Columns:
-    """Terms on some rows: the dense ones, which come first, and then the cells as codes.
+    """The design matrix of some rows: dense terms first, and then indicators held as codes.
 
-    Coefficients and sums are (terms, 2), and the rows' values and loads are (2, rows).
+    Two functions are handled at once. Coefficients and sums have the shape (terms, 2), and the
+    rows' values and weights have the shape (2, rows).
     """
 
     dense: Floats
@@ -37,6 +41,7 @@ class Columns:
         return self.dense.nbytes + sum(part.codes.nbytes for part in self.cells)
 
     def times(self, coefficients: Floats) -> Floats:
+        """Multiply the design matrix by the coefficients."""
         values = self.cells_times(coefficients)
         add_dense_values(self.dense, coefficients, values)
         return values
@@ -47,30 +52,25 @@ class Columns:
             add_cell_values(part.codes, part.starts, coefficients[len(self.dense) :], values)
         return np.ascontiguousarray(values.T)
 
-    def add_sums(self, loads: Floats, sums: Floats) -> None:
-        add_dense_sums(self.dense, loads, sums)
-        self.add_cell_sums(loads, sums)
+    def add_sums(self, weights: Floats, sums: Floats) -> None:
+        """Add the transposed design matrix times `weights` to `sums`."""
+        add_dense_sums(self.dense, weights, sums)
+        self.add_cell_sums(weights, sums)
 
-    def add_cell_sums(self, loads: Floats, sums: Floats) -> None:
-        pairs = np.ascontiguousarray(loads.T)
+    def add_cell_sums(self, weights: Floats, sums: Floats) -> None:
+        pairs = np.ascontiguousarray(weights.T)
         for part in self.cells:
             add_cell_sums(part.codes, part.starts, pairs, sums[len(self.dense) :])
 
 
-if TYPE_CHECKING:
-    from mpi_impute.basis.wording import Wording
-
-CHUNK_ROWS = 4_096
-
-
 @dataclass(frozen=True, slots=True)
 class WideTerms:
-    """The networks' units; then the trees' leaves; then the levels of some categories."""
+    """The networks' units, then the trees' leaves, then the levels of some categories."""
 
-    sources: tuple[int, ...]  # the features that they read, which they number from 0
+    sources: tuple[int, ...]  # The terms read these features, which they number from 0.
     networks: tuple[Network, ...]
     trees: tuple[Trees, ...]
-    levels: dict[int, int]  # a category's place among the sources, and its count of levels
+    levels: dict[int, int]  # This maps a category's index in `sources` to its number of levels.
 
     @property
     def n_units(self) -> int:
@@ -84,8 +84,10 @@ class WideTerms:
         return self.n_units + self.n_leaves + sum(self.levels.values())
 
     def columns(self, features: Floats, before: Floats | None = None) -> Columns:
-        """With the dense terms `before` put first."""
-        values, cells, start = features[list(self.sources)], [], 0
+        """Evaluate the terms on some rows, with the dense terms `before` put first."""
+        values = features[list(self.sources)]
+        cells = []
+        start = 0
         dense = [values[:0] if before is None else before]
         dense += [network.units(values) for network in self.networks]
         for trees in self.trees:
@@ -112,7 +114,7 @@ class WideTerms:
 
 @dataclass(frozen=True, slots=True)
 class LearntResponse(Feature):
-    """What the wide terms add to m̂. As they are dear to work out, it fills its `twin` too."""
+    """What the wide terms add to m̂. They are costly, so it also writes the feature `twin`."""
 
     terms: WideTerms
     coefficients: Floats
@@ -123,9 +125,9 @@ class LearntResponse(Feature):
 
     def fill(self, features: Floats, out: Floats) -> None:
         for first in range(0, len(out), CHUNK_ROWS):
-            run = slice(first, first + CHUNK_ROWS)
-            columns = self.terms.columns(features[:, run])
-            out[run], features[self.twin, run] = columns.times(self.coefficients)
+            rows = slice(first, first + CHUNK_ROWS)
+            columns = self.terms.columns(features[:, rows])
+            out[rows], features[self.twin, rows] = columns.times(self.coefficients)
 
     def words(self, wording: Wording) -> str:
         return f"learnt for the response: {self.terms.words(wording)}"
@@ -141,7 +143,7 @@ class LearntWeight(Feature):
         return {self.source}
 
     def fill(self, features: Floats, out: Floats) -> None:
-        """Its source has done that."""
+        """Do nothing, since the `LearntResponse` has already written these values."""
 
     def words(self, wording: Wording) -> str:
         return "learnt for the weights, from the same terms"

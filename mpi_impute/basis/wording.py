@@ -13,9 +13,13 @@ from mpi_impute.basis.basis import Basis
 from mpi_impute.basis.features import Features
 from mpi_impute.encoding.inputs import Category, Input
 
+_POINT_WIDTH = 1e-6  # A box narrower than this, in standard units, stands for a single value.
+
 
 @dataclass(frozen=True, slots=True)
 class Wording:
+    """Names features and atoms for the user."""
+
     features: Features
     inputs: Sequence[Input]
 
@@ -24,6 +28,7 @@ class Wording:
         return self.inputs[feature].name if derived is None else derived.words(self)
 
     def threshold(self, feature: int, value: float) -> tuple[str, float]:
+        """Return a feature's name, and one of its values in the covariate's own units."""
         features = self.features
         if (derived := features.derivation(feature)) is not None:
             return derived.threshold(value, self)
@@ -42,10 +47,11 @@ class Wording:
         return f"({name} {'above' if atom.low == 0.0 else 'below'} {knot:.4g})"
 
     def span(self, feature: int, low: float, high: float) -> str:
+        """Describe the interval low < feature ≤ high."""
         (name, start), (_, end) = self.threshold(feature, low), self.threshold(feature, high)
         if isinf(low) or isinf(high):
             return f"{name} ≤ {end:.6g}" if isinf(low) else f"{name} > {start:.6g}"
-        if high - low < 1e-6:
+        if high - low < _POINT_WIDTH:
             middle = (start + end) / 2
             return f"{name} = {0.0 if abs(middle) < end - start else middle:.6g}"
         return f"{start:.6g} < {name} ≤ {end:.6g}"
@@ -60,9 +66,3 @@ def describe_terms(basis: Basis, inputs: Sequence[Input]) -> list[str]:
         return " × ".join(f"{word}^{n}" if n > 1 else word for word, n in powers.items())
 
     return [phrase(term) or "constant" for term in basis.terms]
-
-
-def describe_range(
-    feature: int, low: float, high: float, features: Features, inputs: Sequence[Input]
-) -> str:
-    return Wording(features, inputs).span(feature, low, high)

@@ -21,27 +21,31 @@ from mpi_impute.table.raw_rows import RawRows
 
 @dataclass(frozen=True, slots=True)
 class Encoder:
-    """All that it takes to encode a row. A gap that the filler leaves gets a typical value."""
+    """Encodes raw rows. A missing value that `imputer` does not impute gets a typical value."""
 
     inputs: tuple[Input, ...]
-    filler: NormalImputer | None = None
-    tolerated: tuple[str, ...] = ()  # columns in which a stray word or an infinity is a gap
+    imputer: NormalImputer | None = None
+    # In these columns, a stray word or an infinity counts as missing.
+    tolerated: tuple[str, ...] = ()
 
     @property
     def columns(self) -> list[str]:
         return list(dict.fromkeys(covariate.column for covariate in self.inputs))
 
     def encode(self, chunk: RawChunk, rows: Ints, y: Floats) -> tuple[Floats, Mask | None]:
-        """`Block.x` and `Block.imputed`, for rows of the table that this encoding is made for."""
+        """Return `Block.x` and `Block.imputed` for rows of the table that was fitted."""
         x = values_of(self.inputs, chunk, len(rows))
-        return x, self._fill(x, rows, np.isnan(y)) if any(
-            c.n_missing for c in self.inputs
-        ) else None
+        if not any(covariate.n_missing for covariate in self.inputs):
+            return x, None
+        return x, self._impute(x, rows, np.isnan(y))
 
     def encode_new(
         self, chunk: RawChunk, rows: Ints, unseen: Counter[str], scattered: bool
     ) -> Floats:
-        """`Block.x` for another table. `unseen` counts, by column, new levels and new gaps."""
+        """Return `Block.x` for rows of another table.
+
+        `unseen` counts, by column, the levels and missing values of a kind that the fit never met.
+        """
         x = values_of(self.inputs, chunk, len(rows))
         for values, covariate in zip(x, self.inputs, strict=True):
             name = covariate.column
@@ -56,11 +60,11 @@ class Encoder:
                 unseen[name] += int((new_levels if covariate.n_missing else unknown).sum())
             elif not covariate.n_missing:
                 unseen[name] += int(unknown.sum())
-        self._fill(x, rows, np.full(len(rows), scattered))
+        self._impute(x, rows, np.full(len(rows), scattered))
         return x
 
     def blanked(self, x: Floats, hidden: Mapping[str, Mask]) -> Floats:
-        """Encoded rows as they would be if, in each column, the hidden cells had been gaps."""
+        """Return encoded rows as they would be if the `hidden` cells had been missing."""
         x = x.copy()
         for values, covariate in zip(x, self.inputs, strict=True):
             if (cells := hidden.get(covariate.column)) is None:
@@ -69,23 +73,25 @@ class Encoder:
                 values[cells] = covariate.codes.get(None, np.nan)
             else:
                 values[cells] = 1.0 if isinstance(covariate, MissingIndicator) else np.nan
-        self._fill(x, np.arange(x.shape[1]), np.zeros(x.shape[1], bool))
+        self._impute(x, np.arange(x.shape[1]), np.zeros(x.shape[1], bool))
         return x
 
-    def _fill(self, x: Floats, rows: Ints, scattered: Mask) -> Mask:
-        gaps = np.isnan(x)
-        if self.filler is not None:
-            self.filler.fill(self.inputs, x, gaps, rows, scattered)
-        for j in np.flatnonzero(gaps.any(axis=1)):
+    def _impute(self, x: Floats, rows: Ints, scattered: Mask) -> Mask:
+        """Impute every NaN of x in place, and return where they were."""
+        missing = np.isnan(x)
+        if self.imputer is not None:
+            self.imputer.fill(self.inputs, x, missing, rows, scattered)
+        for j in np.flatnonzero(missing.any(axis=1)):
             x[j, np.isnan(x[j])] = self.inputs[j].typical
-        return gaps
+        return missing
 
 
 class NewRows:
-    """The rows `mine` of a catalog that has the covariates. Every response is missing.
+    """The rows `mine` of another dataset that has the covariates. Every response is missing.
 
-    `names` gives the catalog's name for each covariate that it calls otherwise. With `scattered`,
-    gaps are filled as in the fit's own missing rows, and otherwise as suits a prediction.
+    `names` gives that dataset's name for each covariate that it calls otherwise. With `scattered`,
+    covariates are imputed as in the fitted rows that lack the response, and otherwise by
+    conditional means, as suits a prediction.
     """
 
     def __init__(
@@ -99,12 +105,13 @@ class NewRows:
         names: Mapping[str, str] | None = None,
         scattered: bool = False,
     ) -> None:
-        self._encoding, self._scattered = encoding, scattered
+        self._encoder, self._scattered = encoding, scattered
         self._names = {c: dataset.resolve((names or {}).get(c, c)) for c in encoding.columns}
         levels = {self._names[c.column] for c in encoding.inputs if isinstance(c, Category)}
         dataset.tolerate([self._names[column] for column in encoding.tolerated], levels)
         self._weights = None if weights is None else dataset.resolve(weights)
-        self._unseen: dict[int, Counter[str]] = {}  # by first row, so that passes may be repeated
+        # The key is a chunk's first row, so that a second pass counts nothing twice.
+        self._unseen: dict[int, Counter[str]] = {}
         self.raw = RawRows(dataset, mine, comm, len(self._names))
         nothing = np.empty(0)
         no_rows = Block(
@@ -113,11 +120,11 @@ class NewRows:
         self.rows = Rows(comm, len(mine), self._blocks, no_rows)
 
     def columns(self, block: Block, names: Sequence[str]) -> RawChunk:
-        """Any raw columns, for the rows of a block."""
+        """Read any raw columns for the rows of a block."""
         return self.raw.pick(names, block.row)
 
     def notices(self) -> list[Notice]:
-        """What a pass over the rows met that the fit had not. Collective."""
+        """Warn of the values that were new to the fit. Every rank must call it, after a pass."""
         unseen = self.raw.comm.allreduce_by(
             sum(self._unseen.values(), Counter[str]()), Counter.__add__
         )
@@ -145,7 +152,7 @@ class NewRows:
         numbers = np.arange(rows.start, rows.stop)
         return Block(
             numbers,
-            self._encoding.encode_new(renamed, numbers, unseen, self._scattered),
+            self._encoder.encode_new(renamed, numbers, unseen, self._scattered),
             np.full(len(rows), np.nan),
             np.ones(len(rows)) if weights is None else chunk.weights(weights),
         )

@@ -14,70 +14,78 @@ from mpi_impute.table.chunks import RawChunk
 from mpi_impute.table.raw_rows import RawRows, sample_raw_rows
 from mpi_impute.table.roles import Roles
 
-RARE_ROWS = 2  # a level with no more rows than this tells nothing of others
-_COMMON_SHARE, _COMMON_ROWS = 0.1, 20
-_VALUES_COMPARED = 500_000
-_TESTED_ROWS, _CLEAR = 20_000, 4.0  # standard errors
-_REPEATED_SHARE = 0.05
-_DENSE = 1.25  # possible values for each row
+RARE_ROWS = 2  # A level with no more rows than this says nothing about other rows.
+# A level is common if it has this share of the rows, and at least `_COMMON_ROWS`.
+_COMMON_SHARE = 0.1
+_COMMON_ROWS = 20
+_VALUES_COMPARED = 500_000  # The root looks for repeats in a sample of this size.
+_TESTED_ROWS = 20_000  # The test for a trend in missingness uses a sample of this size.
+_MIN_Z_SCORE = 4.0  # The trend must reach this many standard errors, so that false alarms are rare.
+_MAX_REPEATED_SHARE = 0.05  # Real identifiers have some duplicates, up to this share of the rows.
+_MAX_SPAN_PER_ROW = 1.25  # A serial number spans at most this many integers for each row.
+
 _WORDS = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
 _KEY_WORDS = {"id", "key", "uid", "uuid", "serial", "index", "rownames", "seqn"}
 _TIME_WORDS = {"year", "yr", "time", "date", "day", "week", "month", "quarter", "period", "age"}
 
 
-def holds_names(category: Category) -> bool:
-    """Whether most rows have a level of their own, or nearly, and no level is common."""
+def is_text_identifier(category: Category) -> bool:
+    """Tell whether most rows have a level of their own, or nearly, and no level is common."""
     rows = category.rows[category.is_level]
     present = category.rows.sum() - (category.rows[-1] if None in category.codes else 0)
     has_common = rows.max(initial=0) >= max(_COMMON_SHARE * present, _COMMON_ROWS)
     return bool(2 * rows[rows > RARE_ROWS].sum() < present and not has_common)
 
 
-def numbers_rows(name: str, summary: NumberSummary, raw: RawRows, is_adaptive: bool) -> bool:
-    """Whether a column of whole numbers is an identifier. Collective.
+def is_numeric_identifier(
+    name: str, summary: NumberSummary, raw: RawRows, is_adaptive: bool
+) -> bool:
+    """Tell whether a column of whole numbers is an identifier. Every rank must call it.
 
-    A population or a price may never repeat either. It would be a loss, while the adaptive basis
-    takes no harm from an identifier, so there a column must also be named or numbered like one.
+    A population or a price may never repeat either. Dropping one would bias the estimate, while
+    keeping an identifier does the adaptive basis no harm. With that basis, a column must therefore
+    also be named or numbered like an identifier.
     """
     span = summary.high - summary.low + 1
     is_exact = max(-summary.low, summary.high) < 2.0**53
-    tolerance = _REPEATED_SHARE if is_adaptive else 0.0
+    tolerance = _MAX_REPEATED_SHARE if is_adaptive else 0.0
     could_be = (
         raw.dataset.kinds[name] is Kind.NUMBER
         and summary.whole
-        # A few scattered values in a column that is mostly gaps fail to repeat by chance.
+        # The few values of a mostly missing column may fail to repeat by accident.
         and summary.present > raw.n_rows / 2
         and (span >= (1 - tolerance) * summary.present or not is_exact)
     )
     if could_be and is_adaptive and is_exact:
         words = {word.lower() for word in _WORDS.findall(name)}
-        is_dense = span <= _DENSE * summary.present and not words & _TIME_WORDS
+        is_dense = span <= _MAX_SPAN_PER_ROW * summary.present and not words & _TIME_WORDS
         could_be = is_dense or bool(words & _KEY_WORDS)
     if not could_be or max(-summary.low, summary.high) >= 2.0**63:
         return False
-    # Both of two twins are seldom in a sample: its share of repeats is the table's times its rate.
+    # A repeat shows only if both its rows are sampled, so the sample's share of repeats is the
+    # table's share times the sampling rate.
     allowed = tolerance * min(1.0, _VALUES_COMPARED / raw.n_rows)
-    return (
-        raw.comm.on_root(_repeated_share, sample_raw_rows(raw, [name], _VALUES_COMPARED), name)
-        <= allowed
-    )
+    sample = sample_raw_rows(raw, [name], _VALUES_COMPARED)
+    return raw.comm.on_root(_repeated_share, sample, name) <= allowed
 
 
 def follows_missingness(name: str, raw: RawRows, roles: Roles) -> bool:
-    """Whether the response goes missing more towards one end of a numbering. Collective."""
+    """Tell whether missingness has a trend along a column. Every rank must call it."""
     sample = sample_raw_rows(raw, [*roles.special, name], _TESTED_ROWS)
     missing = np.isnan(sample.response(roles.response, roles.observed))
     return raw.comm.on_root(_is_related, sample.numbers(name), missing)
 
 
 def _is_related(values: Floats, missing: Mask) -> bool:
+    """Test the correlation r between rank and missingness; n r² is χ²₁ if there is none."""
     known = np.isfinite(values)
-    ranks, lean = (
-        np.argsort(np.argsort(values[known], kind="stable")),
-        missing[known] - missing.mean(),
-    )
+    centred = missing[known] - missing.mean()
+    ranks = np.argsort(np.argsort(values[known], kind="stable"))
     ranks = ranks - ranks.mean()
-    return bool(len(lean) * (ranks @ lean) ** 2 > _CLEAR**2 * (ranks @ ranks) * (lean @ lean))
+    return bool(
+        len(centred) * (ranks @ centred) ** 2
+        > _MIN_Z_SCORE**2 * (ranks @ ranks) * (centred @ centred)
+    )
 
 
 def _repeated_share(sample: RawChunk, name: str) -> float:

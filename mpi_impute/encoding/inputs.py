@@ -12,24 +12,24 @@ from mpi_impute.arrays import Floats, Ints, Mask
 from mpi_impute.encoding.profile import LevelSummary, NumberSummary
 from mpi_impute.table.chunks import LARGEST, RawChunk, level_key
 
-GAP_LABEL = "(missing)"
+MISSING_LABEL = "(missing)"
 POOL_LABEL = "(rare levels)"
 
 
 @dataclass(frozen=True, slots=True)
 class Number:
-    """A numeric covariate. `gaps` counts them, and is None where nobody has looked."""
+    """A numeric covariate. `n_missing` is None if its missing values have not been counted."""
 
     column: str
     low: float
     high: float
     n_missing: int | None = None
     is_date: bool = False
-    typical: float = 0.0  # the mean
+    typical: float = 0.0  # This is the mean.
 
     @classmethod
     def of(cls, column: str, summary: NumberSummary, n_rows: int, is_date: bool) -> Number:
-        # On a fine grid, since the last bits of a sum depend on how the rows were split up.
+        # The mean is rounded to a fine grid, since the last bits of a sum depend on the ranks.
         step = (summary.high - summary.low) / 2**24 or 1.0
         mean = summary.low + step * round((summary.total / summary.present - summary.low) / step)
         return cls(column, summary.low, summary.high, n_rows - summary.present, is_date, mean)
@@ -39,14 +39,14 @@ class Number:
         return self.column
 
     def values(self, chunk: RawChunk) -> Floats:
-        """NaN for a gap."""
+        """Read the column, with NaN for a missing value."""
         values = chunk.numbers(self.column)
         return np.where(np.abs(values) > LARGEST, np.nan, values) if self.n_missing else values
 
 
 @dataclass(frozen=True, slots=True)
 class MissingIndicator:
-    """1 where a numeric covariate is missing."""
+    """An input that is 1 where a numeric covariate is missing, and 0 elsewhere."""
 
     column: str
     low: float = 0.0
@@ -56,7 +56,7 @@ class MissingIndicator:
 
     @property
     def name(self) -> str:
-        return f"{self.column} {GAP_LABEL}"
+        return f"{self.column} {MISSING_LABEL}"
 
     def values(self, chunk: RawChunk) -> Floats:
         return 1.0 - (np.abs(chunk.numbers(self.column)) <= LARGEST)
@@ -64,18 +64,19 @@ class MissingIndicator:
 
 @dataclass(frozen=True, slots=True)
 class Category:
-    """A covariate of levels, in an order that owes nothing to the files.
+    """A categorical covariate, whose levels are in an order that does not depend on the files.
 
-    A gap is the last level, unless there are `gaps` to be filled.
+    Missing values form the last level, unless `n_missing` counts some that are to be imputed.
     """
 
     column: str
-    codes: dict[str | None, int]  # by `level_key`, and None for the gap
-    labels: tuple[str, ...]  # the commonest spelling of each
-    rows: Ints
-    observed: Ints
-    pool: int | None = None  # the code that rare levels share
-    is_open: bool = False  # whether `codes` lacks some of the pool's levels, there being so many
+    codes: dict[str | None, int]  # The key is a `level_key`, or None for the missing level.
+    labels: tuple[str, ...]  # Each level is shown in its commonest spelling.
+    rows: Ints  # This counts the rows of each level.
+    observed: Ints  # This counts those of them whose response is observed.
+    pool: int | None = None  # The rare levels share this code.
+    # If so, the pool had too many levels to list, and any unknown level joins it.
+    is_open: bool = False
     n_missing: int = 0
 
     @classmethod
@@ -85,7 +86,7 @@ class Category:
         observed: Counter[str | None] = Counter()
         for spelling in sorted(summary.rows, key=lambda text: (-summary.rows[text], text or "")):
             key = None if spelling is None else level_key(spelling)
-            labels.setdefault(key, GAP_LABEL if spelling is None else spelling)
+            labels.setdefault(key, MISSING_LABEL if spelling is None else spelling)
             rows[key] += summary.rows[spelling]
             observed[key] += summary.observed[spelling]
         keys = sorted(labels, key=_level_order)
@@ -107,19 +108,19 @@ class Category:
 
     @property
     def is_level(self) -> Mask:
-        """For each code, whether it stands for one level that the column has."""
+        """For each code, whether it is a single level, and neither the pool nor the missing one."""
         return ~np.isin(np.arange(len(self.labels)), [self.codes.get(None, -1), self.pool_or(-1)])
 
     def pool_or(self, other: float) -> float:
         return other if self.pool is None else self.pool
 
     def pooled(self, rare: Mask) -> Category:
-        """With the rare levels as one, which comes after the others and before the gap."""
+        """Merge the rare levels into one, placed after the others and before the missing one."""
         own = self.is_level & ~rare
         pool = int(own.sum())
         new = np.where(own, np.cumsum(own) - 1, np.where(self.is_level, pool, pool + 1))
         labels = [label for label, is_own in zip(self.labels, own, strict=True) if is_own]
-        labels += [POOL_LABEL, GAP_LABEL] if None in self.codes else [POOL_LABEL]
+        labels += [POOL_LABEL, MISSING_LABEL] if None in self.codes else [POOL_LABEL]
         rows, observed = (
             np.bincount(new, counts, len(labels)).astype(np.int64)
             for counts in (self.rows, self.observed)
@@ -127,17 +128,17 @@ class Category:
         codes = {key: int(new[code]) for key, code in self.codes.items()}
         return Category(self.column, codes, tuple(labels), rows, observed, pool)
 
-    def without_gap_level(self) -> Category:
+    def without_missing_level(self) -> Category:
         codes = dict(self.codes)
         del codes[None]
         labels, rows, observed = self.labels[:-1], self.rows[:-1], self.observed[:-1]
-        gaps = int(self.rows[-1])
+        n_missing = int(self.rows[-1])
         return replace(
-            self, codes=codes, labels=labels, rows=rows, observed=observed, n_missing=gaps
+            self, codes=codes, labels=labels, rows=rows, observed=observed, n_missing=n_missing
         )
 
     def values(self, chunk: RawChunk) -> Floats:
-        """The codes; NaN for a gap that is no level, and for a level that the table lacks."""
+        """Read the codes, with NaN for an unknown level or a missing value that has no level."""
         labels = chunk.labels(self.column)
         codes = np.append(labels.per_level(self._code), self.codes.get(None, np.nan))
         return codes.take(labels.codes)
@@ -150,7 +151,7 @@ Input = Number | MissingIndicator | Category
 
 
 def values_of(inputs: Sequence[Input], chunk: RawChunk, n_rows: int) -> Floats:
-    """(inputs, rows), with NaN for what is yet to be filled."""
+    """Read the inputs as an (inputs, rows) array, with NaN for what is yet to be imputed."""
     x = np.empty((len(inputs), n_rows))
     for row, covariate in zip(x, inputs, strict=True):
         row[:] = covariate.values(chunk)
@@ -158,7 +159,7 @@ def values_of(inputs: Sequence[Input], chunk: RawChunk, n_rows: int) -> Floats:
 
 
 def _level_order(key: str | None) -> tuple[int, float, str]:
-    """Numbers by value, then words, then the gap."""
+    """Sort numbers by value, then words, then the missing level."""
     if key is None:
         return 2, 0.0, ""
     try:

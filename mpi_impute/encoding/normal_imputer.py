@@ -1,8 +1,8 @@
-"""Filling a row's gaps from the columns that it does have.
+"""Imputing a row's missing covariates from those that it has.
 
 The numbers and the dummies of common levels are taken as jointly normal, and fitted to a sample by
-EM. A number gets its conditional mean, which is where chained linear equations would settle. A
-category gets a level drawn with the conditional means of its dummies as the chances.
+EM. A number gets its conditional mean. A category gets a level drawn with the conditional means of
+its dummies as the probabilities.
 
 Conditional means are easily told from real values. Where they would stand mostly in rows whose
 response is missing, a flexible fit would take them for a region without overlap. In such rows they
@@ -44,7 +44,9 @@ class NormalImputer:
     grids: dict[int, Floats]  # for each number that is scattered, some quantiles of it
 
     def expected(self, x: Floats) -> Floats:
-        """(rows, variables), in standard units, with conditional means in place of the gaps."""
+        """(rows, variables), in standard units, with conditional means in place of the missing
+        values.
+        """
         z = np.empty((x.shape[1], len(self.sources)))
         z[:] = (_variables(x, self.sources, self.levels) - self.mean) / self.scale
         fill_expected(z, np.array(self.precision), _NO_SPREAD)
@@ -53,7 +55,7 @@ class NormalImputer:
     def fill(
         self, inputs: Sequence[Input], x: Floats, gaps: Mask, rows: Ints, scattered: Mask
     ) -> None:
-        """In place. A fill depends on its own row's values and number, and on nothing else."""
+        """Impute in place. An imputation depends only on its own row's values and number."""
         gappy = np.intersect1d(np.flatnonzero(gaps.any(axis=1)), self.sources).tolist()
         places = np.flatnonzero(gaps[gappy].any(axis=0))
         z = self.expected(x.take(places, axis=1))
@@ -74,7 +76,9 @@ class NormalImputer:
 def fit_normal_imputer(
     inputs: Sequence[Input], x: Floats, together: Sequence[str]
 ) -> NormalImputer | None:
-    """From a sample with NaN in its gaps. The columns `together` go missing with the response."""
+    """From a sample with NaN in its missing values. The columns `together` go missing with the
+    response.
+    """
     sources, levels = _choose_variables(inputs, x, together)
     if not len(sources):
         return None
@@ -162,8 +166,8 @@ def _scattered(means: Floats, spread: float, grid: Floats, rows: Ints, seed: int
 
 def _drawn(category: Category, levels: Ints, means: Floats, rows: Ints, seed: int) -> Ints:
     """The levels without a dummy share what chance is left, in proportion to their rows."""
-    chances = np.column_stack([means, 1 - np.cumsum(means, axis=1)[:, -1]])
-    edges = np.cumsum(np.maximum(chances, 0.0), axis=1)
+    probabilities = np.column_stack([means, 1 - np.cumsum(means, axis=1)[:, -1]])
+    edges = np.cumsum(np.maximum(probabilities, 0.0), axis=1)
     picks = (uniform(rows, seed)[:, None] * edges[:, -1:] >= edges[:, :-1]).sum(axis=1)
     others = np.setdiff1d(np.arange(len(category.labels)), levels)
     running = np.cumsum(category.rows[others])

@@ -9,10 +9,16 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mpi_impute.arrays import Floats
-from mpi_impute.encoding import missing_covariates as gaps
 from mpi_impute.encoding.encoder import Encoder
 from mpi_impute.encoding.inputs import Category, Input, values_of
-from mpi_impute.encoding.missing_covariates import judge_gaps
+from mpi_impute.encoding.missing_covariates import (
+    MissingnessCounts,
+    inputs_of,
+    missing_covariates_notice,
+    screen_doubted,
+    together_notice,
+    too_few_for_indicator,
+)
 from mpi_impute.encoding.normal_imputer import NormalImputer, fit_normal_imputer
 from mpi_impute.encoding.profile import Profile
 from mpi_impute.encoding.screening import Covariate, Screening
@@ -23,75 +29,88 @@ from mpi_impute.table.chunks import RawChunk
 from mpi_impute.table.raw_rows import RawRows, sample_raw_rows
 from mpi_impute.table.roles import Roles
 
+MIN_OBSERVED = 10  # No imputation is attempted from fewer observed responses.
+_ROWS_PER_COVARIATE = 4  # A table that is too wide keeps one covariate for this many observed rows.
+_SAMPLE_ROWS = 2**17  # The root decides from a sample of at most this many rows and cells.
+_SAMPLE_CELLS = 2**21
+
 T = TypeVar("T")
-MIN_OBSERVED = 10
-_ROWS_A_COVARIATE = 4  # observed, once a table has proved too wide
-_SAMPLE_ROWS, _SAMPLE_CELLS = 2**17, 2**21
 
 
-def most_inputs(n_observed: int) -> int:
+def max_inputs(n_observed: int) -> int:
+    """Return the largest number of inputs d for which there are 2d + 2 observed rows."""
     return (n_observed - 2) // 2
 
 
 class EncodingPlan:
-    """The encoding of a table, and what the user should know of it. Making one is collective.
+    """Builds a table's encoder, and the warnings about it. Every rank must construct it.
 
-    A fixed basis gets the textbook's treatment of gaps: the mean, and an indicator.
+    With a fixed basis, a missing number gets the textbook's treatment: the mean, and an indicator.
     """
 
     def __init__(self, raw: RawRows, roles: Roles, profile: Profile, is_adaptive: bool) -> None:
         self._raw, self._roles = raw, roles
         screening = Screening(raw, roles, profile, is_adaptive)
-        self._covariates, self.notices = screening.covariates(), screening.notices
+        self._covariates = screening.covariates()
+        self.notices = screening.notices
         n_observed = profile.response.observed
-        self._counts = gaps.GapCounts(n_observed, raw.n_rows - n_observed)
+        self._counts = MissingnessCounts(n_observed, raw.n_rows - n_observed)
         imputes = profile.response.present < raw.n_rows
         is_modelled = is_adaptive and imputes
 
-        together = self._settle_one_sided_and_together(is_adaptive) if imputes else []
-        unmarked = set(together)
+        together = self._screen_by_missingness(is_adaptive) if imputes else []
+        no_indicator = set(together)
         if is_modelled:
-            unmarked |= {c.name for c in self._covariates if gaps.too_few_to_mark(c)}
+            no_indicator |= {c.name for c in self._covariates if too_few_for_indicator(c)}
         if imputes and profile.response.present >= MIN_OBSERVED:
-            unmarked = self._narrow(profile.response.present, unmarked)
+            no_indicator = self._narrow(profile.response.present, no_indicator)
         others = [c for c in self._covariates if c.n_missing and c.name not in together]
-        self.notices += gaps.gaps_notice(others, is_modelled)
+        self.notices += missing_covariates_notice(others, is_modelled)
 
-        inputs, filler = gaps.inputs_of(self._covariates, unmarked), None
+        inputs = inputs_of(self._covariates, no_indicator)
+        imputer = None
         if is_modelled and any(covariate.n_missing for covariate in inputs):
-            filler = self._on_sample(_fit_filler, inputs, together)
+            imputer = self._on_sample(_fit_imputer, inputs, together)
         tolerated = dict.fromkeys(c.column for c in inputs if c.column not in roles.named)
-        self.encoding = Encoder(tuple(inputs), filler, tuple(tolerated))
+        self.encoding = Encoder(tuple(inputs), imputer, tuple(tolerated))
 
-    def _settle_one_sided_and_together(self, is_adaptive: bool) -> list[str]:
-        """Leave out the columns that their gaps make useless; return those to fill unmarked."""
+    def _screen_by_missingness(self, is_adaptive: bool) -> list[str]:
+        """Drop the columns that are missing too often; return those that get no indicator."""
         counts = self._counts
         free = [c for c in self._covariates if c.n_missing and c.name != self._roles.by]
-        one_sided = [c.name for c in free if counts.is_one_sided(c)] if is_adaptive else []
+        one_sided = (
+            [c.name for c in free if counts.is_absent_from_observed_rows(c)] if is_adaptive else []
+        )
         self._leave_out(one_sided)
-        doubted = counts.going_with_response([c for c in free if c.name not in one_sided])
+        doubted = counts.missing_with_response([c for c in free if c.name not in one_sided])
         if not is_adaptive:
-            doubted = [c for c in doubted if not c.observed_gaps and counts.is_idle(c)]
-        idle = [c.name for c in doubted if counts.is_idle(c)]
+            doubted = [
+                c
+                for c in doubted
+                if not c.n_missing_in_observed and counts.is_absent_from_missing_rows(c)
+            ]
+        idle = [c.name for c in doubted if counts.is_absent_from_missing_rows(c)]
         self._leave_out(idle)
         names = [c.name for c in doubted if c.name not in idle]
-        telling, weak = list[str](), list[str]()
+        informative, weak = list[str](), list[str]()
         if names:
-            telling, weak = self._on_sample(judge_gaps, self._covariates, names, self._roles.named)
-        # With one value and no mark, a column has nothing left to say.
-        weak += [c.name for c in doubted if not gaps.inputs_of([c], [c.name])]
-        idle += [name for name in names if name in weak and name not in telling]
+            informative, weak = self._on_sample(
+                screen_doubted, self._covariates, names, self._roles.named
+            )
+        # A column with one value and no indicator is constant.
+        weak += [c.name for c in doubted if not inputs_of([c], [c.name])]
+        idle += [name for name in names if name in weak and name not in informative]
         self._leave_out(idle)
-        filled = [name for name in names if name not in (*idle, *telling)]
-        self.notices += gaps.together_notice(self._roles, filled, telling, idle, one_sided)
-        return filled
+        imputed = [name for name in names if name not in (*idle, *informative)]
+        self.notices += together_notice(self._roles, imputed, informative, idle, one_sided)
+        return imputed
 
-    def _narrow(self, n_observed: int, unmarked: set[str]) -> set[str]:
+    def _narrow(self, n_observed: int, no_indicator: set[str]) -> set[str]:
         """If the table is too wide, give up the indicators first, and then the weakest columns."""
-        if len(gaps.inputs_of(self._covariates, unmarked)) <= most_inputs(n_observed):
-            return unmarked
-        n_kept = n_observed // _ROWS_A_COVARIATE
-        if len(self._covariates) > most_inputs(n_observed):
+        if len(inputs_of(self._covariates, no_indicator)) <= max_inputs(n_observed):
+            return no_indicator
+        n_kept = n_observed // _ROWS_PER_COVARIATE
+        if len(self._covariates) > max_inputs(n_observed):
             given_up = self._on_sample(weakest, self._covariates, self._roles.named, n_kept)
             self._leave_out(given_up)
             message = (
@@ -100,13 +119,13 @@ class EncodingPlan:
                 f"that choice; make your own with {flag('covariates')}."
             )
             self.notices += [Notice("too_many_columns", message)] if given_up else []
-        return unmarked | {c.name for c in self._covariates if c.input.n_missing}
+        return no_indicator | {c.name for c in self._covariates if c.input.n_missing}
 
     def _leave_out(self, names: Sequence[str]) -> None:
         self._covariates = [c for c in self._covariates if c.name not in names]
 
     def _on_sample(self, function: Callable[..., T], *arguments: Any) -> T:
-        """The root's value of the function, whose last arguments are a sample and its response."""
+        """Broadcast `function(*arguments, sample, y)`, which the root alone computes."""
         sample, roles = self._sample, self._roles
         y = sample.response(roles.response, roles.observed)
         return self._raw.comm.on_root(function, *arguments, sample, y)
@@ -118,7 +137,7 @@ class EncodingPlan:
         return sample_raw_rows(self._raw, names, size)
 
 
-def _fit_filler(
+def _fit_imputer(
     inputs: Sequence[Input], together: Sequence[str], sample: RawChunk, y: Floats
 ) -> NormalImputer | None:
     return fit_normal_imputer(inputs, values_of(inputs, sample, len(y)), together)
@@ -131,20 +150,21 @@ def weakest(
     sample: RawChunk,
     y: Floats,
 ) -> list[str]:
-    """The unnamed columns to give up: those least related to the response and to its gaps."""
+    """Return the unnamed columns that are least related to the response and its missingness."""
     missing = np.isnan(y).astype(np.float64)
 
     def relevance(covariate: Covariate) -> float:
-        values, has_levels = covariate.input.values(sample), isinstance(covariate.input, Category)
-        return _evidence(values, y, has_levels) + _evidence(values, missing, has_levels) / 2
+        values = covariate.input.values(sample)
+        has_levels = isinstance(covariate.input, Category)
+        return _association(values, y, has_levels) + _association(values, missing, has_levels) / 2
 
     free = sorted((c for c in covariates if c.name not in named), key=relevance, reverse=True)
     room = max(n_kept - (len(covariates) - len(free)), 0)
     return [covariate.name for covariate in free[room:]]
 
 
-def _evidence(values: Floats, target: Floats, has_levels: bool) -> float:
-    """n R², less what chance would give."""
+def _association(values: Floats, target: Floats, has_levels: bool) -> float:
+    """Return n R² less its degrees of freedom, which is about 0 for an unrelated column."""
     known = ~np.isnan(values) & ~np.isnan(target)
     values, target = values[known], target[known]
     if len(target) < 3 or not target.std() or not values.std():

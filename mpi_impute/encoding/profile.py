@@ -17,16 +17,17 @@ from mpi_impute.table.chunks import LARGEST, RawChunk, hash_text, level_key
 from mpi_impute.table.raw_rows import RawRows
 from mpi_impute.table.roles import Roles
 
-MAX_LEVELS = 50_000
-Keys = NDArray[np.uint64]  # of the rows, for the fingerprints that tell duplicate columns
+MAX_LEVELS = 50_000  # Counting stops at this many levels, which bounds the memory for free text.
+# Each row has a random key. Equal sums of keyed values reveal duplicate columns.
+Keys = NDArray[np.uint64]
 
 
 @dataclass(slots=True)
 class NumberSummary:
-    """Values that are infinite, or nearly so, count as `infinite` and in nothing else."""
+    """Counts and sums of a numeric column. Values beyond `LARGEST` count only as `infinite`."""
 
     present: int = 0
-    observed: int = 0  # present in a row whose response is observed
+    observed: int = 0  # This counts the values present in rows whose response is observed.
     low: float = np.inf
     high: float = -np.inf
     total: float = 0.0
@@ -54,11 +55,11 @@ class NumberSummary:
 
 @dataclass(slots=True)
 class LevelSummary:
-    """Rows and observed rows by spelling; the key None stands for a gap."""
+    """The counts of rows and of observed rows by spelling. The key None means missing."""
 
     rows: Counter[str | None] = field(default_factory=Counter)
     observed: Counter[str | None] = field(default_factory=Counter)
-    overflowed: bool = False  # too many levels to keep count of
+    overflowed: bool = False  # There were more than MAX_LEVELS, and the counts were dropped.
     fingerprint: int = 0
 
     def absorb(self, other: LevelSummary) -> None:
@@ -70,12 +71,14 @@ class LevelSummary:
 
 
 class LevelCounter:
-    """Counts by code for as long as the runs share their levels, and by spelling only then."""
+    """Counts levels by code, and converts to spellings only when the list of levels changes."""
 
     def __init__(self) -> None:
-        self._summary, self._mark = LevelSummary(), 0
+        self._summary = LevelSummary()
+        self._fingerprint = 0
         self._labels = Labels(np.empty(0, np.int64), ())
-        self._counts = np.zeros((1, 2), np.int64)  # the gap and each level; missing and observed
+        # Row 0 is for missing values and row k + 1 for level k. The column is the response's δ.
+        self._counts = np.zeros((1, 2), np.int64)
 
     @property
     def overflowed(self) -> bool:
@@ -89,24 +92,28 @@ class LevelCounter:
             self._counts = np.vstack([self._counts, np.zeros((new, 2), np.int64)])
         hashes = np.asarray(labels.per_level(_hash_level), np.int64)
         codes = _frozen(labels.codes, np.int32)
-        self._mark += tally_levels(codes, observed, keys, hashes, self._counts)
+        self._fingerprint += tally_levels(codes, observed, keys, hashes, self._counts)
 
     def summary(self) -> LevelSummary:
-        spellings, used = [None, *self._labels.levels], np.flatnonzero(self._counts.any(axis=1))
+        spellings = [None, *self._labels.levels]
+        used = np.flatnonzero(self._counts.any(axis=1))
         names, counts = [spellings[slot] for slot in used.tolist()], self._counts[used]
         rows, observed = (
             Counter(dict(zip(names, column.tolist(), strict=True)))
             for column in (counts.sum(axis=1), counts[:, 1])
         )
-        self._summary.absorb(LevelSummary(rows, observed, fingerprint=self._mark))
-        self._counts, self._mark = np.zeros((1, 2), np.int64), 0
+        self._summary.absorb(LevelSummary(rows, observed, fingerprint=self._fingerprint))
+        self._counts = np.zeros((1, 2), np.int64)
+        self._fingerprint = 0
         return self._summary
 
 
 @dataclass(slots=True)
 class Profile:
+    """The summaries of the response, the weights and every covariate."""
+
     response: NumberSummary
-    weights: NumberSummary  # of the observed rows whose weight is not 0
+    weights: NumberSummary  # This covers the observed rows whose weight is not 0.
     numbers: dict[str, NumberSummary]
     levels: dict[str, LevelSummary]
 
@@ -121,7 +128,10 @@ class Profile:
 
 
 def take_profile(raw: RawRows, roles: Roles) -> Profile:
-    """Summarise the columns, and refuse any value that does not suit its column's role."""
+    """Summarise the columns, and refuse values that do not suit their column's role.
+
+    Every rank must call it.
+    """
     numbers = {name: NumberSummary() for name in roles.covariates if name not in roles.categories}
     counters = {name: LevelCounter() for name in roles.covariates if name in roles.categories}
     profile = Profile(NumberSummary(), NumberSummary(), numbers, {})
@@ -130,16 +140,18 @@ def take_profile(raw: RawRows, roles: Roles) -> Profile:
         keys = row_keys(chunk.start, len(chunk.columns[roles.response]))
         observed = _add_response(profile, chunk, roles, keys)
         for name, summary in numbers.items():
-            summary.absorb(NumberSummary.of(values := chunk.numbers(name), observed, keys))
+            values = chunk.numbers(name)
+            summary.absorb(NumberSummary.of(values, observed, keys))
             if summary.infinite and name in roles.named:
                 chunk.check_finite(name, values)
         for name, counter in counters.items():
             if not counter.overflowed:
                 counter.add(chunk.labels(name), observed, keys)
-                if counter.overflowed:  # an identifier is dear to read, and has no more to tell
+                if counter.overflowed:  # The column is costly to read, and has no more to tell.
                     del wanted[wanted.index(name, len(roles.special))]
     profile.levels = {name: counter.summary() for name, counter in counters.items()}
-    profile, name = raw.comm.allreduce_by(profile, Profile.merged), raw.dataset.name
+    profile = raw.comm.allreduce_by(profile, Profile.merged)
+    name = raw.dataset.name
     if not profile.response.present:
         raise InputError(f"{name}: column {roles.response!r} has no observed value")
     if roles.weights is not None and not profile.weights.present:
@@ -148,7 +160,7 @@ def take_profile(raw: RawRows, roles: Roles) -> Profile:
 
 
 def _add_response(profile: Profile, chunk: RawChunk, roles: Roles, keys: Keys) -> Mask:
-    """Returns the rows that are observed and have some weight."""
+    """Add a chunk's responses and weights; return which rows are observed and have weight."""
     y = chunk.response(roles.response, roles.observed)
     observed = ~np.isnan(y)
     if roles.weights is not None:
@@ -168,7 +180,7 @@ def _hash_level(level: str) -> int:
 
 
 def _frozen(values: NDArray[Any], dtype: type) -> NDArray[Any]:
-    """In the one form for which a kernel is compiled, whatever the reader delivered."""
+    """Return a contiguous read-only view, the one array type that the kernels are compiled for."""
     view: NDArray[Any] = np.require(values, dtype, ["C", "A"]).view()
     view.flags.writeable = False
     return view

@@ -14,45 +14,62 @@ from mpi_impute.encoding.table import Table
 from mpi_impute.table.blocks import Block, Rows
 from mpi_impute.table.hashing import uniform
 
-_PILOT_ROWS = 16_000, 48_000
-_PILOT_CELLS = 2**22
-_HELD_CELLS = 20 * 2**20  # a sample that would take a rank past this is drawn anew for every sweep
-_BLOCK_ROWS = 4_064
-_OBSERVED_SHARE = 0.4, 0.9
-_FRESH_ROWS = 250_000
-_LEAVES_ENOUGH = 0.75  # the rate at which either kind of row is drawn, for some to be fresh
+_PILOT_ROWS = 16_000, 48_000  # The pilot has a quarter of the training rows, within these bounds.
+_PILOT_CELLS = 2**22  # The root holds the whole pilot, so a wide table gets a smaller one.
+_ROWS_PER_ROOT_N = 128  # `Samples` derives this factor.
+_MIN_GROWTH = 1.5  # A sample is worth drawing only if the next is this many times as large.
+# A rank's part of a sample is drawn anew in every pass if it is larger (160 MB).
+_MAX_CELLS_IN_MEMORY = 20 * 2**20
+_BLOCK_ROWS = 4_064  # A block is four of the basis's chunks.
+_OBSERVED_SHARE = 0.4, 0.9  # The observed rows' share of a sample is kept within these bounds.
+_MAX_HELD_OUT_ROWS = (
+    250_000  # The held-out sample is 1.5 times the training sample, up to this size.
+)
+_MAX_TRAINING_RATE = 0.75  # Higher sampling rates leave too few rows to hold out.
 
-Rates = tuple[float, float]  # the chances of an observed and of a missing row
+
+Rates = tuple[float, float]  # These are the sampling rates of observed and of missing rows.
 _NONE, _ALL = (0.0, 0.0), (1.0, 1.0)
 
 
 class Samples:
-    """The pilot, the usual sample that holds it, and fresh rows, all drawn in one collective pass.
+    """The pilot, the training sample that contains it, and held-out rows outside both.
 
-    The usual one has about 128 √N rows. A term too weak to show in n rows biases the mean by about
-    15/n, in units where the standard error is 1/√N: a tenth of a standard error, whatever N.
+    Every rank must construct it. Each row has one uniform number, and is in a sample if that lies
+    in the sample's band. Weights are divided by the band's width, so that sums estimate the
+    table's.
 
-    Weights in a sample are scaled up, so that its sums estimate those of the table.
+    The training sample has about 128 √N rows. A term too weak to show in n rows biases the mean by
+    about 15/n, in units where the standard error is 1/√N. That is a tenth of a standard error,
+    whatever N.
     """
 
     def __init__(self, table: Table, seed: int, growing: bool) -> None:
-        self._table, self.seed, self._width = table, seed, len(table.inputs) + 3
-        n_rows, second = table.n_rows, int(128 * sqrt(table.n_rows))
-        pilot = int(np.clip(second // 4, *_PILOT_ROWS))
+        self._table = table
+        self.seed = seed
+        self._width = len(table.inputs) + 3  # A row also has a number, a response and a weight.
+        n_rows = table.n_rows
+        n_training = int(_ROWS_PER_ROOT_N * sqrt(table.n_rows))
+        pilot = int(np.clip(n_training // 4, *_PILOT_ROWS))
         pilot = min(pilot, max(_PILOT_CELLS // self._width, 4 * self._width))
-        self.sizes: list[int] = []  # the rows of each, near enough
-        for size in [pilot, second] if growing else [pilot]:
-            size = n_rows if n_rows <= 1.5 * size else size
-            if not self.sizes or size > 1.5 * self.sizes[-1] or size == n_rows > self.sizes[-1]:
+        # These are the expected sizes of the pilot and the training sample.
+        self.sizes: list[int] = []
+        for size in [pilot, n_training] if growing else [pilot]:
+            size = n_rows if n_rows <= _MIN_GROWTH * size else size
+            if (
+                not self.sizes
+                or size > _MIN_GROWTH * self.sizes[-1]
+                or size == n_rows > self.sizes[-1]
+            ):
                 self.sizes.append(size)
-        self.is_whole = self.sizes[0] == n_rows  # whether the pilot is the table itself
+        self.is_whole = self.sizes[0] == n_rows  # If so, the pilot is the table itself.
 
         training = self._rates(self.sizes[-1])
-        self.held_out: Rows | None = None  # rows in neither sample
-        if growing and max(training) < _LEAVES_ENOUGH:
-            more = self._rates(min(3 * self.sizes[-1] // 2, _FRESH_ROWS))
+        self.held_out: Rows | None = None
+        if growing and max(training) < _MAX_TRAINING_RATE:
+            more = self._rates(min(3 * self.sizes[-1] // 2, _MAX_HELD_OUT_ROWS))
             outer = min(training[0] + more[0], 1.0), min(training[1] + more[1], 1.0)
-            if self._cells(outer) <= _HELD_CELLS / 2:  # one pass then draws both
+            if self._cells(outer) <= _MAX_CELLS_IN_MEMORY / 2:  # One pass then draws both.
                 both = self._draw(outer)
                 self.training = self._part(both, outer, _NONE, training).held(_BLOCK_ROWS)
                 self.held_out = self._part(both, outer, training, outer).held(_BLOCK_ROWS)
@@ -66,15 +83,15 @@ class Samples:
         mine = self.training.collect(first, "drawing the pilot")
         mine = mine.take(np.argsort(mine.row, kind="stable"))
         self._own_pilot = replace(self.training, blocks=lambda: [mine]).held(_BLOCK_ROWS)
-        # All of it on the root, and none of it elsewhere.
+        # The root gets the whole pilot, and the other ranks an empty block.
         self.pilot = Block.join([table.rows.nothing, *table.comm.gather(mine)])
 
     def rows(self, stage: int) -> Rows:
-        """This rank's part of the sample of size `sizes[stage]`."""
+        """Return this rank's part of the sample of size `sizes[stage]`."""
         return self.training if stage else self._own_pilot
 
     def streamed(self, size: int) -> Rows:
-        """This rank's part of a sample of about this size, drawn anew in every pass."""
+        """Return this rank's part of a sample of about this size, drawn anew in every pass."""
         return self._streamed(self._rates(size))
 
     def _streamed(self, rates: Rates) -> Rows:
@@ -84,20 +101,20 @@ class Samples:
             if rates == _ALL:
                 return iter(table.rows.blocks())
             chosen = table.some(lambda row, y: _under(uniform(row, self.seed), y, rates))
-            return (replace(b, weight=b.weight * (1 / _by_kind(b.y, rates))) for b in chosen)
+            return (replace(b, weight=b.weight * (1 / _rate_of_rows(b.y, rates))) for b in chosen)
 
         return replace(table.rows, count=self._count(_NONE, rates), blocks=blocks)
 
     def _draw(self, rates: Rates) -> Rows:
-        """Held in memory if there is room, and otherwise drawn anew in every sweep."""
+        """Draw a sample, and hold it in memory if there is room."""
         sample = self._streamed(rates)
-        if self._cells(rates) > _HELD_CELLS:
+        if self._cells(rates) > _MAX_CELLS_IN_MEMORY:
             return sample
         shown = partial(sample.map, lambda block: block, "drawing a sample")
         return replace(sample, blocks=shown).held(_BLOCK_ROWS)
 
     def _part(self, sample: Rows, drawn: Rates, low: Rates, high: Rates) -> Rows:
-        """A band of a sample."""
+        """Return the rows of a sample that lie in a band."""
 
         def blocks() -> Iterator[Block]:
             return (self._band(block, drawn, low, high) for block in sample.blocks())
@@ -108,22 +125,22 @@ class Samples:
         return self._count(_NONE, rates) * self._width
 
     def _band(self, block: Block, drawn: Rates, low: Rates, high: Rates) -> Block:
-        """The rows whose random number is from `low` to `high`, of those drawn at given rates."""
+        """Of rows sampled at the rates `drawn`, keep those between `low` and `high`, reweighted."""
         if (low, high) == (_NONE, drawn):
             return block
         draws = uniform(block.row, self.seed)
         block = block.take(_under(draws, block.y, high) & ~_under(draws, block.y, low))
-        chances = _by_kind(block.y, high) - _by_kind(block.y, low)
-        return replace(block, weight=block.weight * (_by_kind(block.y, drawn) / chances))
+        rates = _rate_of_rows(block.y, high) - _rate_of_rows(block.y, low)
+        return replace(block, weight=block.weight * (_rate_of_rows(block.y, drawn) / rates))
 
     def _count(self, low: Rates, high: Rates) -> int:
-        """This rank's rows in a band, near enough."""
+        """Return the expected number of this rank's rows in a band."""
         table = self._table
         rows = np.subtract(high, low) @ [table.n_observed, table.n_rows - table.n_observed]
         return round(table.rows.count * rows / table.n_rows)
 
     def _rates(self, size: int) -> Rates:
-        """The scarcer kind of row is oversampled."""
+        """Return the rates for a sample of this size, which oversample the scarcer kind of row."""
         n_rows, n_observed = self._table.n_rows, self._table.n_observed
         if size >= n_rows:
             return _ALL
@@ -137,5 +154,5 @@ def _under(draws: Floats, y: Floats, rates: Rates) -> Mask:
     return ((draws < rates[0]) & ~missing) | ((draws < rates[1]) & missing)
 
 
-def _by_kind(y: Floats, rates: Rates) -> Floats:
+def _rate_of_rows(y: Floats, rates: Rates) -> Floats:
     return np.take(rates, np.isnan(y).astype(np.intp))

@@ -18,8 +18,10 @@ from mpi_impute.parallel.threads import ordered_map
 from mpi_impute.table.blocks import Block
 from mpi_impute.table.chunks import RawChunk
 
+_MAX_CELLS = 2**21  # A piece of a block takes about 16 MB.
+_MIN_ROWS = 256  # Shorter pieces would spend their time in Python.
+
 R = TypeVar("R")
-_CELLS = 2**21
 
 
 def map_with_columns(
@@ -29,12 +31,12 @@ def map_with_columns(
     label: str,
     width: int = 1,
 ) -> Iterator[R]:
-    """The function of a block of no rows and then of each block, with its raw columns.
+    """Yield `function(block, raw columns)` for an empty block, and then for each block.
 
-    Blocks are cut up so that `width` numbers a row take little room. Only the function runs on
-    other threads, as files are read on one.
+    Blocks are cut up so that `width` numbers a row take little memory. Only the function runs on
+    other threads, since files are read on one.
     """
-    size = max(_CELLS // (width + len(names)), 256)
+    size = max(_MAX_CELLS // (width + len(names)), _MIN_ROWS)
 
     def paired(block: Block) -> tuple[Block, RawChunk]:
         return block, table.columns(block, names) if names else RawChunk(table.dataset, 0, {})
@@ -49,13 +51,17 @@ def map_with_columns(
 
 
 def chunks_of(table: Table, names: Sequence[str]) -> Iterator[RawChunk]:
+    """Yield the named raw columns for this rank's rows, starting with an empty chunk."""
     return map_with_columns(table, names, lambda _, chunk: chunk, "reading")
 
 
 def find_levels(
-    runs: Iterable[RawChunk], name: str, comm: Communicator, most: int, what: str
+    chunks: Iterable[RawChunk], name: str, comm: Communicator, most: int, what: str
 ) -> Category:
-    """The levels that occur in a column, of which there may be `most` to serve as `what`."""
+    """Count the levels of a column over all ranks. Every rank must call it.
+
+    More than `most` levels are refused, with `what` as the message's word for them.
+    """
     counts: Counter[str | None] = Counter()
     table = ""
 
@@ -66,7 +72,7 @@ def find_levels(
             )
         return found
 
-    for chunk in runs:
+    for chunk in chunks:
         table, labels = chunk.dataset.name, chunk.labels(name)
         rows = np.bincount(labels.codes + 1)
         for slot in np.flatnonzero(rows).tolist():

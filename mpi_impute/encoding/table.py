@@ -23,15 +23,17 @@ from mpi_impute.table.roles import Roles
 from mpi_impute.table.sharding import whole_shards
 from mpi_impute.table.subpopulation import Subpopulation
 
-_KEPT_BYTES = 128 * 2**20  # a rank with more rows than this reads them anew in every pass
-Choice = Callable[[Ints, Floats], Mask]  # of rows, by their numbers and responses
+_MAX_CACHED_BYTES = (
+    128 * 2**20
+)  # A rank whose encoded rows take more reads them anew in every pass.
+Choice = Callable[[Ints, Floats], Mask]  # It selects rows, given their numbers and responses.
 
 
 class Table:
-    """This rank's run of rows, and what is known of all of them. Making one is collective.
+    """This rank's rows, and what is known of the whole table. Every rank must construct it.
 
-    `mine` and `shards` count the catalog's rows, which `raw` reads. Everything else counts only
-    the rows that --where chooses, as if they were the whole table.
+    The arguments `mine` and `shards` count the dataset's rows, which `raw` reads. Everything else
+    counts only the rows that --where chooses, as if they were the whole table.
     """
 
     def __init__(
@@ -45,29 +47,33 @@ class Table:
     ) -> None:
         options = options or Options()
         self.dataset, self.roles, self.shards, self.comm = dataset, roles, shards, comm
-        self.name, self.notices = dataset.name, [*dataset.notices, *roles.notices]
+        self.name = dataset.name
+        self.notices = [*dataset.notices, *roles.notices]
         self.raw = self._chosen = RawRows(dataset, mine, comm, len(roles.covariates))
         if roles.where is not None:
             self._chosen = chosen = Subpopulation(self.raw, roles.where)
             self.shards = _shards_of(chosen, options)
             self.notices += chosen.notices
         mine = self._chosen.mine
-        self.n_rows, self.first_row = self._chosen.n_rows, mine.start
+        self.n_rows = self._chosen.n_rows
+        self.first_row = mine.start
 
         profile = take_profile(self._chosen, roles)
-        self.response, self.n_observed = profile.response, profile.response.present
+        self.response = profile.response
+        self.n_observed = profile.response.present
         # Weights are scaled to at most 1, so that their units matter to nothing.
         self.weight_unit = 1.0 if roles.weights is None else profile.weights.high
 
         plan = EncodingPlan(self._chosen, roles, profile, options.is_adaptive)
         self.encoding = plan.encoding
-        self.inputs, self.covariates = list(plan.encoding.inputs), plan.encoding.columns
+        self.inputs = list(plan.encoding.inputs)
+        self.covariates = plan.encoding.columns
         self.notices += [*plan.notices, *dataset.read_notices(comm, self.covariates)]
         self.groups = next(
             (c for c in self.inputs if c.column == roles.by and isinstance(c, Category)), None
         )
-        self._is_kept = len(mine) * 8 * (len(self.inputs) + 3) <= _KEPT_BYTES
-        blocks = kept(self._blocks) if self._is_kept else self._blocks
+        self._is_cached = len(mine) * 8 * (len(self.inputs) + 3) <= _MAX_CACHED_BYTES
+        blocks = kept(self._blocks) if self._is_cached else self._blocks
         self.rows = Rows(comm, len(mine), blocks, self.read(range(0)))
 
     @property
@@ -75,26 +81,27 @@ class Table:
         return self.raw.seconds
 
     def columns(self, block: Block, names: Sequence[str]) -> RawChunk:
-        """Any raw columns, for a block of this rank's rows."""
+        """Read any raw columns for a block of this rank's rows."""
         return self._chosen.pick(names, block.row)
 
     def input_rows(self, rows: Ints) -> Ints:
-        """The catalog's numbers for some of this rank's rows."""
+        """Translate some of this rank's row numbers to the dataset's."""
         return self._chosen.input_rows(rows)
 
     def shard_rows(self) -> Rows:
-        """The shards that start on this rank, each as one block. Collective."""
+        """Serve each shard that starts on this rank as one block. Every rank must call it."""
         return whole_shards(self.shards, self._chosen, self.read)
 
     def read(self, rows: range, choose: Choice | None = None) -> Block:
-        """Some of this rank's rows, as one block. Those that are not chosen are never encoded."""
+        """Read some of this rank's rows as one block. Rows that are not chosen are not encoded."""
         roles, weights = self.roles, self.roles.weights
         chunk = self._chosen.read([*roles.special, *self.covariates], rows or range(0))
-        row, y = np.arange(rows.start, rows.stop), chunk.response(roles.response, roles.observed)
+        row = np.arange(rows.start, rows.stop)
+        y = chunk.response(roles.response, roles.observed)
         if choose is not None:
             which = np.flatnonzero(choose(row, y))
             chunk, row, y = chunk.take(which), row[which], y[which]
-        x, filled = self.encoding.encode(chunk, row, y)
+        x, imputed = self.encoding.encode(chunk, row, y)
         return Block(
             row,
             x,
@@ -102,17 +109,17 @@ class Table:
             np.ones(len(row)) if weights is None else chunk.numbers(weights) / self.weight_unit,
             None if roles.cluster is None else chunk.cluster_keys(roles.cluster),
             None if self.groups is None else self.groups.values(chunk).astype(np.int64),
-            filled,
+            imputed,
         )
 
     def some(self, choose: Choice) -> Iterator[Block]:
-        """One pass over this rank's blocks, of which it gives the chosen rows."""
-        if self._is_kept:
+        """Make one pass over this rank's blocks, and yield the chosen rows of each."""
+        if self._is_cached:
             return (block.take(choose(block.row, block.y)) for block in self.rows.blocks())
         return (self.read(rows, choose) for rows in self._chosen.ranges())
 
     def read_all(self) -> Block:
-        """All of this rank's rows at once."""
+        """Return all of this rank's rows as one block."""
         return self.rows.collect(lambda block: block, "reading")
 
     def _blocks(self) -> Iterator[Block]:
@@ -125,7 +132,8 @@ def _shards_of(chosen: Subpopulation, options: Options) -> Shards:
             f"with {flag('where')}, {flag('paper', True)} cannot take one shard a file; give "
             f"{flag('shards')}"
         )
-    if (count := int(options.shards or default_shards(chosen.n_rows))) > chosen.n_rows:
+    count = int(options.shards or default_shards(chosen.n_rows))
+    if count > chosen.n_rows:
         raise InputError(
             f"{flag('shards', count)} is more than the {chosen.n_rows:,} rows of {flag('where')}"
         )
@@ -133,10 +141,11 @@ def _shards_of(chosen: Subpopulation, options: Options) -> Shards:
 
 
 def check_size(table: Table) -> None:
-    response, is_complete = table.roles.response, table.n_observed == table.n_rows
-    if table.n_observed < (
-        fewest := 2 if is_complete else max(MIN_OBSERVED, 2 * len(table.inputs) + 2)
-    ):
+    """Refuse a table with too few rows, no covariate, or a column of vanishing range."""
+    response = table.roles.response
+    is_complete = table.n_observed == table.n_rows
+    fewest = 2 if is_complete else max(MIN_OBSERVED, 2 * len(table.inputs) + 2)
+    if table.n_observed < fewest:
         raise InputError(
             f"{table.name}: too few rows: column {response!r} has {table.n_observed:,} observed, "
             f"and with {len(table.inputs):,} covariates it needs at least {fewest:,}"

@@ -15,10 +15,10 @@ from mpi_impute import progress
 from mpi_impute.arrays import Floats, Ints, Mask
 from mpi_impute.encoding.table import Table
 from mpi_impute.errors import Notice
-from mpi_impute.imputation.comparison import Compared, Comparison
+from mpi_impute.imputation.comparison import Comparison, HistogramPair
 from mpi_impute.imputation.fitted import Fitted, FittedResponse
 from mpi_impute.imputation.fitted_model import FittedModel
-from mpi_impute.imputation.given import GivenResponse, best_values, drawn_values
+from mpi_impute.imputation.given import GivenResponse, drawn_values, single_imputations
 from mpi_impute.imputation.joint import JointDrawer
 from mpi_impute.imputation.prediction import chunk_length
 from mpi_impute.io.dataset import Dataset
@@ -33,7 +33,7 @@ from mpi_impute.table.chunks import RawChunk
 
 @dataclass(frozen=True, slots=True)
 class Extras:
-    """What the file has beside the completed responses and their flags."""
+    """What the file holds besides the completed responses and their indicators."""
 
     draws: int = 0
     keep_columns: bool = False
@@ -42,18 +42,18 @@ class Extras:
 
 @dataclass(frozen=True, slots=True)
 class _Piece:
-    """A run of input rows as it was read. Its blocks lack the rows that --where leaves out."""
+    """A chunk of input rows. Its blocks lack the rows that --where leaves out."""
 
     rows: range
-    places: Ints  # of the blocks' rows among them
+    places: Ints  # These are the positions of the blocks' rows within `rows`.
     copied: dict[str, Any]
-    answers: list[GivenResponse]
-    blocks: list[list[Block]]  # by response and regression
-    smoothed: list[list[Floats]]  # likewise, a kernel method's imputations
+    given: list[GivenResponse]
+    blocks: list[list[Block]]  # There is one for each response and regression.
+    smoothed: list[list[Floats]]  # These are a kernel method's imputations, indexed likewise.
 
 
 class CompletedTable:
-    """Making one is collective, and so is writing it."""
+    """Writes the input with its responses imputed. Every rank must construct and write it."""
 
     def __init__(
         self,
@@ -65,16 +65,22 @@ class CompletedTable:
     ) -> None:
         self._dataset, self._responses, self._extras = dataset, responses, extras
         table = responses[0].parts[0].table
-        self._comm, self._mine, self._observed = table.comm, table.raw.mine, table.roles.observed
-        self._models, own = model.models(), [response.name for response in responses]
-        self._path, self._order, self._copied = path, own, None
+        self._comm = table.comm
+        self._mine = table.raw.mine
+        self._observed = table.roles.observed
+        self._models = model.models()
+        own = [response.name for response in responses]
+        self._path = path
+        self._order = own
+        self._copied = None
         if extras.keep_columns:
             from mpi_impute.io.writers.copying import CopiedColumns
 
             self._copied = CopiedColumns(dataset, own, path, self._mine, self._comm)
             self._order = self._copied.order
         self._names = _added_names(own, self._order, extras)
-        self._drawer, self._comparisons = None, []
+        self._drawer = None
+        self._comparisons = []
         if extras.draws:
             joint = model.sampler()
             self._drawer = JointDrawer(self._models, joint, extras.draws)
@@ -90,9 +96,10 @@ class CompletedTable:
         ]
 
     def write(self) -> tuple[dict[str, Draws], list[Notice]]:
-        """Returns each response's observed values beside its draws, and any warnings."""
+        """Write the file; return each response's observed and drawn histograms, and warnings."""
         write_through_root(self._path, self._blocks(), self._dataset, self._comm)
-        summaries, notices = {}, [*(self._copied.notices if self._copied else ()), *self._renamed()]
+        summaries = {}
+        notices = [*(self._copied.notices if self._copied else ()), *self._renamed()]
         for response, comparison in zip(self._responses, self._comparisons, strict=False):
             n_observed = response.parts[0].table.n_observed
             summaries[response.name], more = comparison.summary(self._comm, n_observed)
@@ -102,10 +109,10 @@ class CompletedTable:
     def _blocks(self) -> Iterator[dict[str, Any]]:
         width = sum(model.width + 3 * self._extras.draws for model in self._models)
         length = chunk_length(width + (self._copied.width if self._copied else 0))
-        runs = [self._mine[at : at + length] for at in range(0, len(self._mine), length)]
+        chunks = [self._mine[at : at + length] for at in range(0, len(self._mine), length)]
         with progress.task("imputing", len(self._mine)) as advance:
-            completed = ordered_map(self._completed, map(self._read, runs))
-            for rows, (columns, counts) in zip(runs, completed, strict=True):
+            completed = ordered_map(self._completed, map(self._read, chunks))
+            for rows, (columns, counts) in zip(chunks, completed, strict=True):
                 self._comm.poll()
                 for comparison, count in zip(self._comparisons, counts, strict=True):
                     comparison.sum += count
@@ -113,8 +120,8 @@ class CompletedTable:
                 advance(len(rows))
 
     def _read(self, rows: range) -> _Piece:
-        responses, marker = self._responses, self._observed
-        names = [*(response.name for response in responses), *([marker] if marker else [])]
+        responses, indicator = self._responses, self._observed
+        names = [*(response.name for response in responses), *([indicator] if indicator else [])]
         chunk = RawChunk(
             self._dataset, rows.start, self._dataset.read(names, rows.start, rows.stop)
         )
@@ -124,34 +131,40 @@ class CompletedTable:
             places,
             self._copied.read(rows) if self._copied else {},
             [
-                GivenResponse.of(chunk, response.name, response.levels, marker)
+                GivenResponse.of(chunk, response.name, response.levels, indicator)
                 for response in responses
             ],
             [[part.table.read(fitted) for part in response.parts] for response in responses],
             [[source.take(fitted) for source in own] for own in self._smoothed],
         )
 
-    def _completed(self, piece: _Piece) -> tuple[dict[str, Any], list[Compared]]:
-        places, rows = piece.places, piece.places + piece.rows.start
+    def _completed(self, piece: _Piece) -> tuple[dict[str, Any], list[HistogramPair]]:
+        places = piece.places
+        rows = places + piece.rows.start
         inputs = [[b.x for b in own] for own in piece.blocks]
-        y = np.array([answers.y[places] for answers in piece.answers])
+        y = np.array([given.y[places] for given in piece.given])
         drawn = drawn_values(self._drawer, inputs, y, rows) if self._drawer else []
-        columns, added, counts = piece.copied, dict[str, Any](), []
-        for k, (model, answers) in enumerate(zip(self._models, piece.answers, strict=True)):
-            gaps, block = np.isnan(y[k]), piece.blocks[k][0]
+        columns = piece.copied
+        added: dict[str, Any] = {}
+        counts = []
+        for k, (model, given) in enumerate(zip(self._models, piece.given, strict=True)):
+            missing = np.isnan(y[k])
+            block = piece.blocks[k][0]
             if piece.smoothed[k]:
-                best = model.best(np.array(piece.smoothed[k])[:, gaps])
+                best = model.best(np.array(piece.smoothed[k])[:, missing])
             else:
-                best = best_values(model, inputs[k], gaps)
-            filled: Mask = np.zeros(len(piece.rows), bool)
-            filled[places[gaps]] = True
-            columns[model.name] = answers.filled(filled, best)
-            new: list[Any] = [filled.astype(np.int8)]
+                best = single_imputations(model, inputs[k], missing)
+            is_imputed: Mask = np.zeros(len(piece.rows), bool)
+            is_imputed[places[missing]] = True
+            columns[model.name] = given.completed(is_imputed, best)
+            new: list[Any] = [is_imputed.astype(np.int8)]
             if self._extras.with_weights:
                 new.append(np.zeros(len(piece.rows)))
-                new[-1][places[~gaps]] = _weights(self._responses[k].parts[0], block.take(~gaps))
+                new[-1][places[~missing]] = _weights(
+                    self._responses[k].parts[0], block.take(~missing)
+                )
             if drawn:
-                new += [answers.filled(filled, values) for values in drawn[k]]
+                new += [given.completed(is_imputed, values) for values in drawn[k]]
                 counts.append(self._comparisons[k].count(y[k], block.weight, best, drawn[k]))
             added |= dict(zip(self._names[k].values(), new, strict=True))
         return {name: columns[name] for name in self._order} | added, counts
@@ -168,7 +181,7 @@ class CompletedTable:
 
 
 def _fitted_among(table: Table, rows: range) -> tuple[range, Ints]:
-    """The table's own numbers for those of the input's rows that it holds, and their places."""
+    """Find which of the input's `rows` were fitted; return their table numbers and positions."""
     mine = range(table.first_row, table.first_row + table.rows.count)
 
     def in_input(row: int) -> int:
@@ -180,14 +193,16 @@ def _fitted_among(table: Table, rows: range) -> tuple[range, Ints]:
 
 
 def _weights(fitted: Fitted, observed: Block) -> Floats:
+    """Return ŵ times the sampling weight, in the units of the user's weights."""
     return fitted.model.evaluate(observed.x)[1] * observed.weight * fitted.table.weight_unit
 
 
 def _added_names(
     responses: Sequence[str], present: Sequence[str], extras: Extras
 ) -> list[dict[str, str]]:
-    """For each response, its further columns: the usual name of each, and one that is free."""
-    taken, names = {name.casefold() for name in present}, []
+    """For each response, map the usual names of its added columns to names that are free."""
+    taken = {name.casefold() for name in present}
+    names = []
     for response in responses:
         prefix = f"{response}_" if len(responses) > 1 else ""
         wanted = [f"{prefix}imputed" if prefix or "imputed" not in taken else "imputed_flag"]
@@ -195,14 +210,15 @@ def _added_names(
         wanted += [f"{response}_{draw}" for draw in range(1, extras.draws + 1)]
         own = {}
         for name in wanted:
-            taken.add(free := unused(name.casefold(), taken))
+            free = unused(name.casefold(), taken)
+            taken.add(free)
             own[name] = name + free.removeprefix(name.casefold())
         names.append(own)
     return names
 
 
 class KernelImputations:
-    """Making one is collective."""
+    """Serves a kernel method's imputations in row order. Every rank must construct it."""
 
     def __init__(
         self, table: Table, imputations: Callable[[], Iterator[tuple[Block, Floats]]]
@@ -221,7 +237,7 @@ class KernelImputations:
         self._waiting: Floats = np.empty(0)
 
     def take(self, rows: range) -> Floats:
-        """Those of the next rows of this rank."""
+        """Return the imputations of this rank's next rows."""
         pieces, count = [self._waiting], len(self._waiting)
         while count < len(rows):
             pieces.append(next(self._pieces))

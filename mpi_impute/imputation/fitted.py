@@ -26,12 +26,12 @@ from mpi_impute.table.blocks import Block
 class Fitted:
     """The fit of a response, or of one level's 0/1 column."""
 
-    table: Table  # to read from; it no longer holds its rows
+    table: Table  # The table can be read again, but no longer caches its rows.
     model: Model
     predictor: Callable[[], Model]
-    donors: Donors  # on the root
+    donors: Donors  # Only the root has the donors' rows.
     seed: int
-    # Those of a kernel method, which come from the table's own rows and not from `model`.
+    # A kernel method's imputations come from the table's own rows, and not from `model`.
     imputations: Callable[[], Iterator[tuple[Block, Floats]]] | None
 
     @classmethod
@@ -48,6 +48,8 @@ class Fitted:
 
 @dataclass(frozen=True, slots=True)
 class FittedResponse:
+    """The fit of a numeric response, or the fits of a categorical one's levels."""
+
     name: str
     levels: tuple[str, ...]
     parts: tuple[Fitted, ...]
@@ -60,8 +62,11 @@ class FittedResponse:
 
 
 def model_of(responses: Sequence[FittedResponse], dataset: Dataset, sharing: bool) -> FittedModel:
-    """It refers to no table. Its sampler is learnt when first needed, from donors that the root
-    alone has, unless it is `sharing` them. Collective."""
+    """Build the user's model, which refers to no table. Every rank must call it.
+
+    Its sampler is learnt when first needed, from donors that only the root has unless `sharing`
+    broadcasts them.
+    """
     makers = [
         partial(
             _response_model,
@@ -76,7 +81,8 @@ def model_of(responses: Sequence[FittedResponse], dataset: Dataset, sharing: boo
     first = responses[0].parts[0]
     if sharing:
         donors = first.table.comm.bcast(donors)
-    models, seed = Lazy(lambda: tuple(make() for make in makers)), first.seed
+    models = Lazy(lambda: tuple(make() for make in makers))
+    seed = first.seed  # The closure below must not keep `first`, and with it the table, alive.
     return FittedModel(models, Lazy[JointSampler](lambda: learn_joint(models(), donors, seed)))
 
 

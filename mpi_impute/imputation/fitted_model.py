@@ -16,9 +16,9 @@ from mpi_impute.errors import InputError
 from mpi_impute.imputation.given import (
     GivenResponse,
     as_array,
-    best_values,
     check_draws,
     drawn_values,
+    single_imputations,
 )
 from mpi_impute.imputation.joint import JointDrawer, JointSampler
 from mpi_impute.imputation.prediction import NewInputs, ResponseModel
@@ -42,8 +42,9 @@ class Lazy(Generic[T]):
 
     def __call__(self) -> T:
         if (make := self._make) is not None:
-            with using_threads(1):  # or the last bits would depend on BLAS's threads
-                self._value, self._make = make(), None
+            with using_threads(1):  # Otherwise the last bits depend on BLAS's threads.
+                self._value = make()
+                self._make = None
         return self._value
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -78,7 +79,7 @@ class FittedModel:
 
     @property
     def levels(self) -> list[str] | None:
-        """Those of the first response, in the order of the columns of `predict`."""
+        """The first response's levels, in the order of the columns of `predict`."""
         return list(self.models()[0].levels) or None
 
     def __repr__(self) -> str:
@@ -91,20 +92,25 @@ class FittedModel:
         return self.among([self.responses.index(response)])
 
     def among(self, places: Sequence[int]) -> FittedModel:
+        """Return the model of the responses at these positions."""
         return FittedModel(
             Lazy(lambda: tuple(self.models()[place] for place in places)),
             Lazy(lambda: self.sampler().among(places)),
         )
 
     def predict(self, X: Any) -> Floats:
-        """The first response's fitted mean at each row, or a column of chances for each level."""
+        """Return the first response's fitted means, or a column of probabilities for each level."""
         model = self.models()[0]
         with _opened([model], X, {}) as (_, new):
             means = np.hstack([*ordered_map(model.means, (inputs[0] for _, inputs in new))])
         return means.T if model.levels else means[0]
 
     def impute(self, X: Any, y: Any, draws: int = 0) -> Any:
-        """`y` with its gaps filled: as (rows,), or as (rows, draws); by name if `y` is a table."""
+        """Return `y` with its missing values imputed.
+
+        The shape is (rows,), or (rows, draws) with `draws`. If `y` is a table, the result is a
+        dictionary of such arrays by name.
+        """
         check_draws(draws, 0)
         if (columns := _columns_of(y, self.responses)) is None:
             return self.among([0])._completed(X, [y], draws)[0]
@@ -124,23 +130,29 @@ class FittedModel:
         drawer = JointDrawer(models, self.sampler(), draws) if draws else None
         given = {model.name: y for model, y in zip(models, ys, strict=True)}
 
-        def fill(piece: tuple[range, list[list[Floats]], list[GivenResponse]]) -> list[Any]:
-            rows, inputs, answers = piece
-            y = np.array([own.y for own in answers])
-            gaps = np.isnan(y)
+        def complete(piece: tuple[range, list[list[Floats]], list[GivenResponse]]) -> list[Any]:
+            rows, inputs, observed = piece
+            y = np.array([own.y for own in observed])
+            missing = np.isnan(y)
             if drawer is None:
-                fills = [best[None] for best in map(best_values, models, inputs, gaps)]
+                imputations = [
+                    best[None] for best in map(single_imputations, models, inputs, missing)
+                ]
             else:
-                fills = drawn_values(drawer, inputs, y, np.arange(rows.start, rows.stop))
+                imputations = drawn_values(drawer, inputs, y, np.arange(rows.start, rows.stop))
             return [
-                np.stack([as_array(own.filled(empty, one)) for one in values], axis=1)
-                for own, empty, values in zip(answers, gaps, fills, strict=True)
+                np.stack([as_array(own.completed(is_missing, one)) for one in values], axis=1)
+                for own, is_missing, values in zip(observed, missing, imputations, strict=True)
             ]
 
         with _opened(models, X, given, draws) as (dataset, new):
-            pieces = ((rows, inputs, _answers(dataset, rows, models)) for rows, inputs in new)
-            filled = [np.vstack(runs) for runs in zip(*ordered_map(fill, pieces), strict=True)]
-        return filled if draws else [values[:, 0] for values in filled]
+            pieces = (
+                (rows, inputs, _given_responses(dataset, rows, models)) for rows, inputs in new
+            )
+            completed = [
+                np.vstack(chunks) for chunks in zip(*ordered_map(complete, pieces), strict=True)
+            ]
+        return completed if draws else [values[:, 0] for values in completed]
 
 
 def load(path: str | os.PathLike[str]) -> FittedModel:
@@ -166,7 +178,7 @@ def load(path: str | os.PathLike[str]) -> FittedModel:
 def _opened(
     models: Sequence[ResponseModel], X: Any, responses: Mapping[str, Any], draws: int = 0
 ) -> Iterator[tuple[Dataset, NewInputs]]:
-    """The rows of X, with any responses. What was new in them becomes a warning."""
+    """Open the rows of X with any responses, and afterwards warn of values new to the fit."""
     comm = Communicator()
     is_bare = isinstance(X, list | tuple) or (isinstance(X, np.ndarray) and not X.dtype.names)
     with (
@@ -177,27 +189,33 @@ def _opened(
             if model.name in responses:
                 codes = model.columns.missing_codes.get(model.name, ())
                 dataset.add_missing(dataset.extras[model.name], codes)
-        rows, width = range(dataset.n_rows), 3 * draws * len(models)
+        rows = range(dataset.n_rows)
+        width = 3 * draws * len(models)
         new = NewInputs(models, dataset, rows, comm, is_bare=is_bare, extra_width=width)
         yield dataset, new
         for notice in new.notices():
             warnings.warn(f"[{notice.code}] {notice.message}", stacklevel=5)
 
 
-def _answers(dataset: Dataset, rows: range, models: Sequence[ResponseModel]) -> list[GivenResponse]:
+def _given_responses(
+    dataset: Dataset, rows: range, models: Sequence[ResponseModel]
+) -> list[GivenResponse]:
     columns = dataset.extras
     chunk = RawChunk(dataset, rows.start, dataset.read([*columns.values()], rows.start, rows.stop))
-    answers = [GivenResponse.of(chunk, columns[model.name], model.levels) for model in models]
-    for column, own in zip(columns.values(), answers, strict=True):
+    observed = [GivenResponse.of(chunk, columns[model.name], model.levels) for model in models]
+    for column, own in zip(columns.values(), observed, strict=True):
         chunk.check_finite(column, own.y)
-    return answers
+    return observed
 
 
 def _columns_of(y: Any, responses: Sequence[str]) -> dict[str, Any] | None:
-    """The columns of a table of responses, by the model's names; None for a single column."""
+    """Split a table of responses into columns by the model's names; None for a single column."""
     is_table = isinstance(y, Mapping) or len(getattr(y, "shape", ())) == 2
-    if not is_table or (len(columns := memory.split_columns(y)) == 1 == len(responses)):
-        return None if not isinstance(y, Mapping) else {responses[0]: columns[0][1]}
+    if not is_table:
+        return None
+    columns = memory.split_columns(y)
+    if len(columns) == 1 == len(responses):
+        return {responses[0]: columns[0][1]} if isinstance(y, Mapping) else None
     if isinstance(y, np.ndarray) and len(columns) == len(responses):
         return {name: values for name, (_, values) in zip(responses, columns, strict=True)}
     for name, _ in columns:

@@ -1,4 +1,4 @@
-"""A response as it was given, and the values for its gaps, in one run of rows."""
+"""One chunk of a response as it was given, and the imputations of its missing values."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from mpi_impute.io.readers.values import is_number
 from mpi_impute.phrases import flag
 from mpi_impute.table.chunks import RawChunk, level_key
 
+# Each draw is a column of the output, so this guards against a slip of the keyboard.
 MAX_DRAWS = 1_000
 
 
@@ -30,10 +31,10 @@ def check_draws(draws: object, least: int) -> None:
 
 @dataclass(frozen=True, slots=True)
 class GivenResponse:
-    """A response as it was given, and as numbers: a level is its place among the model's levels."""
+    """A response as it was given, and as numbers `y`, where a level is its index in `levels`."""
 
     given: Column
-    y: Floats  # NaN for a gap
+    y: Floats  # A missing value is NaN.
     levels: tuple[str, ...]
 
     @classmethod
@@ -43,32 +44,34 @@ class GivenResponse:
         if not levels:
             y = chunk.response(column, observed)
             return cls(y, y, levels)
-        labels, places = chunk.labels(column), {level_key(text): k for k, text in enumerate(levels)}
+        labels = chunk.labels(column)
+        places = {level_key(text): k for k, text in enumerate(levels)}
         codes = labels.codes
         if observed is not None:
             codes = np.where(chunk.numbers(observed) == 1, codes, -1)
-        # A level that the fit never saw is no gap, and comes after those that it did see.
+        # A level that the fit never saw is not missing, and comes after the known levels.
         table = [places.get(key, len(levels)) for key in labels.per_level(level_key)]
-        y, stored = np.array([*table, np.nan])[codes], chunk.columns[column]
+        y = np.array([*table, np.nan])[codes]
+        stored = chunk.columns[column]
         if isinstance(stored, Labels) or not all(map(is_number, levels)):
             return cls(Labels(codes, labels.levels), y, levels)
         return cls(np.where(codes < 0, np.nan, stored), y, levels)
 
-    def filled(self, gaps: Mask, values: Floats) -> Column:
-        """The response, with one of the `values` in each of the `gaps`."""
+    def completed(self, missing: Mask, values: Floats) -> Column:
+        """Return the response with the `values` in its `missing` rows."""
         if not isinstance(self.given, Labels):
             numbers = np.array(self.given, dtype=np.float64)
-            numbers[gaps] = _numbered(self.levels, values) if self.levels else values
+            numbers[missing] = _numbered(self.levels, values) if self.levels else values
             return numbers
         known = {text: code for code, text in enumerate(self.given.levels)}
         places = np.array([known.setdefault(text, len(known)) for text in self.levels])
         codes = self.given.codes.astype(np.int32)
-        codes[gaps] = places[values.astype(np.intp)]
+        codes[missing] = places[values.astype(np.intp)]
         return Labels(codes, list(known))
 
 
 def level_column(levels: Sequence[str], places: Floats, is_text: bool) -> Column:
-    """The levels at these places; as numbers if that is what they were."""
+    """Return the levels at these indices, as numbers if that is what they were."""
     if is_text or not all(map(is_number, levels)):
         return Labels(places.astype(np.int32), levels)
     return _numbered(levels, places)
@@ -84,17 +87,17 @@ def as_array(column: Column) -> np.ndarray:
     return np.array([*column.levels, None], dtype=object)[column.codes]
 
 
-def best_values(response: ResponseModel, inputs: Sequence[Floats], gaps: Mask) -> Floats:
-    """The single imputation of each gap."""
-    return response.best(response.means([x.compress(gaps, axis=1) for x in inputs]))
+def single_imputations(response: ResponseModel, inputs: Sequence[Floats], missing: Mask) -> Floats:
+    """Return the fitted mean, or the likeliest level, of each missing row."""
+    return response.best(response.means([x.compress(missing, axis=1) for x in inputs]))
 
 
 def drawn_values(
     drawer: JointDrawer, inputs: Sequence[Sequence[Floats]], y: Floats, rows: Ints
 ) -> list[Floats]:
-    """For each row of `y`, which is a response, the draws for its gaps as (draws, gaps)."""
-    gaps = np.isnan(y)
-    wanted = gaps.any(axis=0)
+    """Return (draws, missing rows) for each response; `y` is (responses, rows)."""
+    missing = np.isnan(y)
+    wanted = missing.any(axis=0)
     inputs = [[x.compress(wanted, axis=1) for x in own] for own in inputs]
     drawn = drawer.draw(inputs, y[:, wanted], rows[wanted])
-    return [values[:, own[wanted]] for values, own in zip(drawn, gaps, strict=True)]
+    return [values[:, own[wanted]] for values, own in zip(drawn, missing, strict=True)]

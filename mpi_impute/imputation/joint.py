@@ -122,13 +122,13 @@ class JointDrawer:
         patterns = self._patterns(known) if len(drawers) > 1 else []
         drawn = np.empty((len(drawers), self._n_draws, len(rows)))
         for draw in range(1, self._n_draws + 1):
-            chances = np.array([drawer.uniform(rows, draw, "quantile") for drawer in drawers])
-            for own, is_known, (low, high) in zip(chances, known, brackets, strict=True):
+            probabilities = np.array([drawer.uniform(rows, draw, "quantile") for drawer in drawers])
+            for own, is_known, (low, high) in zip(probabilities, known, brackets, strict=True):
                 np.copyto(own, low + own * (high - low), where=is_known)
             for members, mixing in patterns:
-                scores = ndtri(np.maximum(chances[:, members], 1e-16))
-                chances[:, members] = ndtr(mixing @ scores)
-            for values, own, quantile in zip(drawn, chances, quantiles, strict=True):
+                scores = ndtri(np.maximum(probabilities[:, members], 1e-16))
+                probabilities[:, members] = ndtr(mixing @ scores)
+            for values, own, quantile in zip(drawn, probabilities, quantiles, strict=True):
                 values[draw - 1] = quantile(draw, own)
         return drawn
 

@@ -54,7 +54,7 @@ RECORDS: Records = {
     ),
     "Predictor": (Predictor, {"encoding": "encoding", "model": "model"}),
     # How columns become inputs.
-    "Encoding": (Encoder, {"inputs": "inputs", "filler": "filler", "tolerated": "tolerated"}),
+    "Encoding": (Encoder, {"inputs": "inputs", "filler": "imputer", "tolerated": "tolerated"}),
     "Number": (
         Number,
         {
@@ -183,7 +183,7 @@ RECORDS: Records = {
     ),
     "Sampler": (Sampler, {"uncertainties": "uncertainties", "noises": "noises"}),
     "Uncertainty": (Uncertainty, {"pulls": "influence", "extrapolation": "extrapolation"}),
-    "Noise": (Noise, {"spread": "spread", "ladder": "ladder"}),
+    "Noise": (Noise, {"spread": "spread", "ladder": "donor_quantiles"}),
     "NoiseSpread": (NoiseSpread, {"factors": "factors", "edges": "edges"}),
     "SpreadFactor": (SpreadFactor, {"source": "source", "edges": "edges", "logs": "logs"}),
     "Ladder": (

@@ -8,18 +8,22 @@ import numpy as np
 
 from mpi_impute.arrays import Floats, Mask
 
+# A response with at most this many values is a scale, all of whose points are heaps.
 _FEW_VALUES = 24
-_HEAP_SHARE, _MIN_IN_HEAP = 0.05, 4
-_LONE_SHARE = 0.05  # of rows with a value of their own, which is about the chance of a new one
-_MAX_DECIMALS = 6
+_HEAP_SHARE = 0.05  # Otherwise a heap needs this share of the rows, and at least `_MIN_IN_HEAP`.
+_MIN_IN_HEAP = 4
+# The list of values is taken as complete if at most this share of rows have a value of their own.
+# That share is the Good-Turing estimate of the probability of a new value.
+_LONE_SHARE = 0.05
+_MAX_DECIMALS = 6  # Values with more decimals count as continuous.
 
 
 @dataclass(frozen=True, slots=True)
 class PossibleValues:
-    """From `low` to `high` in steps of `step` / `scale`, or continuous if `step` is 0.
+    """The grid from `low` to `high` in steps of `step` / `scale`; continuous if `step` is 0.
 
-    Where the values come from a list with wider gaps than that, `points` is the list.
-    `heaps` are values in their own right, such as 0 for no income, or the points of a scale.
+    If the values come from a sparser list than that, `points` is the list. `heaps` are point
+    masses, such as 0 for no income, or the points of a scale.
     """
 
     low: float
@@ -43,21 +47,21 @@ class PossibleValues:
     def is_heap(self, values: Floats) -> Mask:
         return np.isin(values, self.heaps)
 
-    def rounded(self, values: Floats, chance: Floats) -> Floats:
-        """Up or down to a step, as the uniform `chance` has it, so that the mean is kept."""
+    def rounded(self, values: Floats, uniform: Floats) -> Floats:
+        """Round up or down at random, by the `uniform` numbers, so that the mean is kept."""
         if (points := self.points) is not None:
             above = np.clip(points.searchsorted(values), 1, len(points) - 1)
             low, high = points[above - 1], points[above]
-            return np.where(chance * (high - low) < values - low, high, low)
+            return np.where(uniform * (high - low) < values - low, high, low)
         if self.step:
             first = round(self.low * self.scale)
-            steps = np.floor((values * self.scale - first) / self.step + chance)
+            steps = np.floor((values * self.scale - first) / self.step + uniform)
             values = (first + steps * self.step) / self.scale
         return np.clip(values, self.low, self.high)
 
 
 def _grain(values: Floats) -> tuple[int, int]:
-    """The largest decimal step that leads from each value to all the others."""
+    """Return the values' greatest common decimal step as (step, scale), or (0, 1) if none."""
     for decimals in range(_MAX_DECIMALS + 1):
         scale = 10**decimals
         whole = np.rint(values * scale)

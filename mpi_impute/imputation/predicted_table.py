@@ -1,4 +1,4 @@
-"""The file of `mpi-impute predict`, made and written a run at a time."""
+"""The file of `mpi-impute predict`, made and written a chunk at a time."""
 
 from __future__ import annotations
 
@@ -33,7 +33,10 @@ def write_predictions(
     keep_columns: bool,
     overwrite: bool,
 ) -> tuple[int, list[Notice]]:
-    """Returns the number of rows, and any warnings. Collective; only the root reads the model."""
+    """Write a saved model's predictions; return the number of rows and any warnings.
+
+    Every rank must call it. Only the root reads the model's file.
+    """
 
     def check(sources: Sequence[Path]) -> None:
         check_table_format(out)
@@ -66,21 +69,24 @@ def write_predictions(
 
 
 def _as_in_the_fit(options: ReadOptions, responses: Sequence[ResponseModel]) -> ReadOptions:
-    """A CSV file is parsed as it is opened, so what the fit knew of a column must be said now."""
-    codes, text = dict(options.missing), []
+    """Add the fit's missing codes and text columns, which a CSV file needs before it is opened."""
+    codes = dict(options.missing)
+    text = []
     for response in responses:
         for name in response.covariates:
             if own := response.columns.missing_codes.get(name):
                 codes[name] = (*codes.get(name, ()), *own)
-            text += [name] if name in response.columns.text else []
+            if name in response.columns.text:
+                text.append(name)
     return replace(options, missing=codes, categorical=tuple(text))
 
 
 def _predictions(response: ResponseModel, inputs: Sequence[Floats]) -> dict[str, Any]:
-    """The fitted mean; or the likeliest level, and then the chance of each."""
-    name, levels, means = response.name, response.levels, response.means(inputs)
+    """Return the fitted mean, or else the likeliest level and the probability of each level."""
+    name, levels = response.name, response.levels
+    means = response.means(inputs)
     if not levels:
         return {name: means[0]}
     likeliest = level_column(levels, response.best(means), name in response.columns.text)
-    chances = {f"{name}_{level}": own for level, own in zip(levels, means, strict=True)}
-    return {name: likeliest} | chances
+    probabilities = {f"{name}_{level}": own for level, own in zip(levels, means, strict=True)}
+    return {name: likeliest} | probabilities

@@ -17,12 +17,14 @@ from mpi_impute.io.dataset import Dataset
 from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.table.roles import Roles
 
-_RUN_ROWS = 2**16
-_RUN_CELLS = 2**21
+_MAX_CHUNK_ROWS = 2**16  # A chunk is long enough to hide the cost of reading and writing it.
+_MAX_CHUNK_CELLS = 2**21  # Wide rows get shorter chunks, of about 16 MB.
 
 
 @dataclass(frozen=True, slots=True)
 class Predictor:
+    """One regression, with the encoder of its covariates."""
+
     encoding: Encoder
     model: Model
 
@@ -31,7 +33,7 @@ class Predictor:
 class FittedColumns:
     """How the fit read its table, so that another can be read alike."""
 
-    offered: tuple[str, ...]  # every column that might have been a covariate, in order
+    offered: tuple[str, ...]  # These columns, in order, might have been covariates.
     chosen: tuple[str, ...]
     text: frozenset[str]
     missing_codes: dict[str, tuple[str, ...]]
@@ -45,7 +47,7 @@ class FittedColumns:
 
 @dataclass(frozen=True, slots=True)
 class ResponseModel:
-    """One regression for a number, or one for the chance of each of the `levels`."""
+    """One regression for a number, or one for the probability of each of the `levels`."""
 
     name: str
     levels: tuple[str, ...]
@@ -62,32 +64,32 @@ class ResponseModel:
         return sum(len(part.encoding.inputs) + 1 for part in self.regressions)
 
     def means(self, inputs: Sequence[Floats]) -> Floats:
-        """m̂ as (regressions, rows), from the encoded covariates of each regression."""
+        """Return m̂ as (regressions, rows), from the encoded covariates of each regression."""
         pairs = zip(self.regressions, inputs, strict=True)
         means = np.array([part.model.predict(x) for part, x in pairs])
-        return chances_of(means) if self.levels else means
+        return probabilities_of(means) if self.levels else means
 
     def best(self, means: Floats) -> Floats:
-        """The mean of a number, or the place of the likeliest level."""
+        """Return the mean of a number, or the index of the likeliest level."""
         return means.argmax(axis=0).astype(np.float64) if self.levels else means[0]
 
 
-def chances_of(means: Floats) -> Floats:
-    """The levels' fitted shares, made positive and to add up to 1."""
-    chances = np.clip(means, 1e-300, 1.0)
-    return chances / chances.sum(axis=0)
+def probabilities_of(means: Floats) -> Floats:
+    """Clip the levels' fitted means to (0, 1], and normalise them to add up to 1."""
+    probabilities = np.clip(means, 1e-300, 1.0)
+    return probabilities / probabilities.sum(axis=0)
 
 
 def chunk_length(width: int) -> int:
-    """How many rows to handle at a time, if each takes `width` numbers."""
-    return max(1, min(_RUN_ROWS, _RUN_CELLS // width))
+    """Return how many rows to handle at a time, if each takes `width` numbers."""
+    return max(1, min(_MAX_CHUNK_ROWS, _MAX_CHUNK_CELLS // width))
 
 
 class NewInputs:
-    """The covariates of some responses, in the rows `mine` of another table.
+    """The encoded covariates of some responses, in the rows `mine` of another table.
 
-    `extra_width` is how many numbers the caller will make for each row. Rows that come with
-    responses to impute get the very fills for their gaps that the fit's missing rows got.
+    `extra_width` is how many numbers the caller will make for each row. If the rows come with
+    responses to impute, their missing covariates are imputed exactly as in the fit's missing rows.
     """
 
     def __init__(
@@ -100,10 +102,12 @@ class NewInputs:
         is_bare: bool = False,
         extra_width: int = 0,
     ) -> None:
-        self._mine, self._comm, self._sources = mine, comm, []
+        self._mine, self._comm = mine, comm
+        self._sources = []
         self._length = chunk_length(sum(response.width for response in responses) + extra_width)
         for response in responses:
-            names, columns = _names_in(dataset, response, is_bare), response.columns
+            names = _names_in(dataset, response, is_bare)
+            columns = response.columns
             for name in names.keys() & columns.missing_codes:
                 dataset.add_missing(names[name], columns.missing_codes[name])
             parts = response.regressions
@@ -118,7 +122,7 @@ class NewInputs:
             self._sources.append(sources)
 
     def __iter__(self) -> Iterator[tuple[range, list[list[Floats]]]]:
-        """Each run of rows, with its encoded covariates by response and regression."""
+        """Yield each chunk's row numbers, and its covariates by response and regression."""
         streams = [[iter(source.rows.blocks()) for source in own] for own in self._sources]
         with progress.task("predicting", len(self._mine)) as advance:
             for start in range(0, len(self._mine), self._length):
@@ -128,17 +132,18 @@ class NewInputs:
                 advance(len(rows))
 
     def notices(self) -> list[Notice]:
-        """Collective, after a pass."""
+        """Warn of the values that were new to the fit. Every rank must call it, after a pass."""
         return list(dict.fromkeys(notice for own in self._sources for notice in own[0].notices()))
 
 
 def _names_in(dataset: Dataset, response: ResponseModel, is_bare: bool) -> dict[str, str]:
-    """The column of the new rows that holds each covariate.
+    """Find the column of the new rows that holds each covariate.
 
     Columns are matched by name where both sides have names. Otherwise they come in the order of
     the fit's input, with or without those that the fit left out.
     """
-    beside = {name for name, column in dataset.extras.items() if name == column}  # responses
+    # Other responses that serve as covariates are passed beside X, and not in it.
+    beside = {name for name, column in dataset.extras.items() if name == column}
     used = [name for name in response.covariates if name not in beside]
     offered = [name for name in response.columns.offered if name not in beside]
     chosen = [name for name in response.columns.chosen if name not in beside]
@@ -147,7 +152,7 @@ def _names_in(dataset: Dataset, response: ResponseModel, is_bare: bool) -> dict[
     if not used or (not is_bare and (not was_bare or dataset.paths or set(used) & set(given))):
         return {name: dataset.resolve(name) for name in response.covariates}
     in_order = [name for name in offered if name in used]
-    apart = [name for name in used if name not in offered]  # `by`, passed as its own array
+    apart = [name for name in used if name not in offered]  # `by` may be an array of its own.
     for layout in offered, chosen, in_order:
         if len(layout) + len(apart) == len(given):
             places = dict(zip([*layout, *apart], given, strict=True))

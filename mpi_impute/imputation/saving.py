@@ -30,6 +30,7 @@ Records = Mapping[str, tuple[type, Mapping[str, str]]]
 
 
 def save(value: Any, path: Path, records: Records) -> None:
+    """Write a value, which is made of `records`, arrays and plain data, as a model's file."""
     packer = _Packer(records)
     structure = json.dumps(packer.pack(value), separators=(",", ":"), allow_nan=False)
     datasets = {dtype: np.concatenate(arrays) for dtype, arrays in packer.arrays.items()}
@@ -47,7 +48,7 @@ def save(value: Any, path: Path, records: Records) -> None:
 
 
 def restore(path: Path, records: Records) -> Any:
-    """What `save` was given, or a refusal that says what the file is instead."""
+    """Read what `save` wrote, or refuse the file and say what it is instead."""
     datasets = _read(path)
     try:
         return _unpack(json.loads(datasets[_STRUCTURE].tobytes()), datasets, records)
@@ -69,9 +70,9 @@ def _read(path: Path) -> dict[str, Any]:
         raise foreign
     try:
         with h5py.File(path, "r", locking=False) as file:
-            marks = {name: np.asarray(mark).tolist() for name, mark in file.attrs.items()}
-            is_model = marks.get("format") == MODEL_FORMAT.encode()
-            is_known = is_model and marks["format_version"] == MODEL_VERSION
+            attributes = {name: np.asarray(value).tolist() for name, value in file.attrs.items()}
+            is_model = attributes.get("format") == MODEL_FORMAT.encode()
+            is_known = is_model and attributes["format_version"] == MODEL_VERSION
             datasets = {name: file[name][:] for name in file} if is_known else {}
     except (OSError, KeyError, RuntimeError, TypeError, ValueError):
         raise damaged from None
@@ -79,10 +80,10 @@ def _read(path: Path) -> dict[str, Any]:
         raise foreign
     if not is_known:
         raise InputError(
-            f"{path} is a model of format_version {marks['format_version']}, and this program "
+            f"{path} is a model of format_version {attributes['format_version']}, and this program "
             f"reads version {MODEL_VERSION}; upgrade mpi-impute"
         )
-    if marks.get("sha256") != _digest(datasets):
+    if attributes.get("sha256") != _digest(datasets):
         raise damaged
     return datasets
 

@@ -12,17 +12,20 @@ from mpi_impute.arrays import Floats, Ints
 from mpi_impute.encoding.inputs import Category, Input
 from mpi_impute.imputation.matching import Residuals, edges_of, effective_count, spaced, totals
 
-_MAX_BINS, _MIN_IN_BIN = 20, 30
-_SWEEPS = 3
-_BEYOND_CHANCE = 3.5  # standard deviations of χ², for a covariate to count
-_BAND_RATIO = 1.25  # of the spreads at the two ends of a band
-_MAX_BANDS, _MIN_IN_BAND = 12, 100
-_MIN_FACTOR = 0.01
+_MAX_BINS = 20  # Each factor is a step function with at most this many steps.
+_MIN_IN_BIN = 30  # A step needs this many donors for a stable mean.
+_SWEEPS = 3  # Backfitting makes this many passes over the factors.
+# A covariate counts if its χ² is this many standard deviations above its mean.
+_MIN_Z_SCORE = 3.5
+_BAND_RATIO = 1.25  # The spread varies by about this factor within a band.
+_MAX_BANDS = 12  # Each band needs donors of its own, so there are few.
+_MIN_IN_BAND = 100
+_MIN_FACTOR = 0.01  # A factor stays positive, so that it has a logarithm.
 
 
 @dataclass(frozen=True, slots=True)
 class SpreadFactor:
-    """A step function of one input."""
+    """One factor of the spread: a step function of the input `source`, held as logarithms."""
 
     source: int
     edges: Floats
@@ -44,7 +47,10 @@ class NoiseSpread:
 
 
 def learn_spread(inputs: Sequence[Input], x: Floats, residuals: Residuals) -> NoiseSpread:
-    """Backfitting. The fitted mean has a factor too, so that the inputs get only what it leaves."""
+    """Fit a multiplicative model of the absolute residuals by backfitting.
+
+    The fitted mean has a factor too, so that the inputs explain only what it leaves.
+    """
     sizes, fitted, weight = np.abs(residuals.values), residuals.fitted, residuals.weight
     if not sizes.any():
         return NoiseSpread((), np.empty(0))
@@ -80,14 +86,19 @@ def _edges(covariate: Input, values: Floats) -> Floats:
 
 
 def _shrunk_means(values: Floats, weight: Floats, bins: Ints, n_bins: int) -> Floats:
-    """Each bin's mean over the overall mean, shrunk towards 1 by empirical Bayes."""
+    """Return each bin's mean over the overall mean, shrunk towards 1 by empirical Bayes.
+
+    With n rows and deviation d in a bin, and variance σ² overall, the method of moments gives the
+    variance between bins as τ² = (Σ n d² − df σ²) / Σ n. Each d is shrunk by n τ² / (n τ² + σ²).
+    """
     total = totals(bins, weight, n_bins)
     counts = effective_count(total, totals(bins, weight**2, n_bins))
     values = values / np.average(values, weights=weight)
-    gaps = totals(bins, weight * (values - 1), n_bins) / np.maximum(total, 1e-300)
-    variance, n_free = np.average((values - 1) ** 2, weights=weight), np.count_nonzero(total) - 1
-    excess = counts @ gaps**2 - n_free * variance
-    if not n_free or excess <= _BEYOND_CHANCE * sqrt(2 * n_free) * variance:
+    deviations = totals(bins, weight * (values - 1), n_bins) / np.maximum(total, 1e-300)
+    variance = np.average((values - 1) ** 2, weights=weight)
+    n_free = np.count_nonzero(total) - 1
+    excess = counts @ deviations**2 - n_free * variance
+    if not n_free or excess <= _MIN_Z_SCORE * sqrt(2 * n_free) * variance:
         return np.ones(n_bins)
     between = counts * excess / counts.sum()
-    return np.maximum(1 + gaps * between / (between + variance), _MIN_FACTOR)
+    return np.maximum(1 + deviations * between / (between + variance), _MIN_FACTOR)

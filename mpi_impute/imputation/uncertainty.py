@@ -17,16 +17,24 @@ from mpi_impute.table.blocks import Block
 from mpi_impute.table.dependence import excess_variance
 from mpi_impute.table.hashing import uniform
 
+# Rows, or clusters, fall into this many random groups, each with its own multiplier. The groups are
+# the same for all responses and levels, so that their errors are rightly correlated.
+GROUPS = 512
+MULTIPLIERS = GROUPS + 1  # The last multiplier is for the error of extrapolation.
+_GROUPING_SEED = 1_987  # Any fixed number will do.
+_MAX_TERMS = 600  # Only this many terms are perturbed, which bounds the time and the model's size.
+_MAX_LEVERAGE = 0.9  # The cap keeps 1/√(1 − h) finite for a donor that a term fits exactly.
+
 
 @dataclass(slots=True)
 class Donors:
-    """The pilot of one regression, and what the whole table adds to it."""
+    """The pilot sample of one regression, with some facts about the whole table."""
 
     pilot: Block
     n_observed: int
-    low: float  # of all the observed responses
+    low: float  # These are the extremes of all the observed responses.
     high: float
-    leverage: float  # of the terms that the basis holds folded up
+    leverage: float  # This is the mean leverage of the learners' terms; see `Sieve`.
     extrapolation_error: float
 
     @property
@@ -35,33 +43,26 @@ class Donors:
 
     @property
     def share(self) -> float:
-        """Of the table's observed rows."""
+        """The fraction of the table's observed rows that are in the pilot."""
         return int(self.pilot.observed.sum()) / self.n_observed
-
-
-# Rows, or clusters, fall into this many random groups, each with a multiplier of its own. The
-# groups are the same for all responses and levels, whose errors thus move together as they should.
-GROUPS = 512
-MULTIPLIERS = GROUPS + 1  # the last is for extrapolation
-_GROUPING_SEED = 1_987
-_MAX_TERMS = 600
-_MAX_LEVERAGE = 0.9
 
 
 @dataclass(frozen=True, slots=True)
 class Uncertainty:
-    """For standard normal multipliers z, `z @ pulls` is a plausible error of the coefficients.
+    """The sampling error of a fit: for standard normal z, `z @ influence` perturbs its
+    coefficients.
 
-    These belong to the model's dense terms, m̂ and ŵ. With ŵ among them, the error of the mean is
-    right whatever else the model holds.
+    The coefficients are those of the basis's first terms, followed by m̂ and ŵ. With ŵ among them,
+    the error of the mean is right whatever else the model holds.
     """
 
     influence: Floats  # (GROUPS, terms)
-    extrapolation: float  # the standard error of m̂ where next to nothing is observed
+    extrapolation: float  # This is the standard error of m̂ where there is almost no overlap.
 
     def errors(self, model: Model, x: Floats, multipliers: Floats) -> tuple[Floats, Floats]:
-        """m̂, and an error of it for each row of `multipliers`."""
-        fitted, coefficients = model.evaluate(x), multipliers[:, :GROUPS] @ self.influence
+        """Return m̂, and a draw of its error for each row of `multipliers`."""
+        fitted = model.evaluate(x)
+        coefficients = multipliers[:, :GROUPS] @ self.influence
         errors = np.empty((len(multipliers), x.shape[1]))
         for rows, terms in _terms(model, x, fitted):
             errors[:, rows] = coefficients @ terms
@@ -71,10 +72,17 @@ class Uncertainty:
 
 
 def learn_uncertainty(model: Model, sample: Donors) -> tuple[Uncertainty, Residuals]:
+    """Return the fit's uncertainty, and the donors' residuals e/√(1 − h), as in HC2.
+
+    A donor's influence on the coefficients is G⁻¹ w V times its residual. Summed with random signs
+    within each group, these reproduce the sandwich variance. The variance is then scaled by the
+    pilot's share of the observed rows, since the fit used them all.
+    """
     from scipy.sparse import csr_array
 
     donors, share = sample.rows, sample.share
-    fitted, weight = model.evaluate(donors.x), donors.weight / donors.weight.mean()
+    fitted = model.evaluate(donors.x)
+    weight = donors.weight / donors.weight.mean()
     root = np.sqrt(weight)
     terms = np.hstack([chunk * root[rows] for rows, chunk in _terms(model, donors.x, fitted)])
     inverse = CholeskySolver.of(terms @ terms.T)(np.eye(len(terms)))
@@ -83,20 +91,22 @@ def learn_uncertainty(model: Model, sample: Donors) -> tuple[Uncertainty, Residu
     means = model.predict(donors.x)
     residuals = (donors.y - means) / np.sqrt(1 - np.minimum(leverages, _MAX_LEVERAGE))
 
-    variance, units = share, donors.row
+    variance = share
+    units = donors.row
     if donors.cluster is not None:
         # A sample has fewer rows of each cluster than the table has, and shows less of its effect.
         excess = float(excess_variance(weight * fitted[1] * residuals, donors.cluster))
-        variance, units = (share + excess) / (1 + excess), donors.cluster
+        variance = (share + excess) / (1 + excess)
+        units = donors.cluster
     group, sign = np.divmod((uniform(units, _GROUPING_SEED) * 2 * GROUPS).astype(np.intp), 2)
-    loads = sqrt(variance) * (2 * sign - 1) * root * residuals
-    grouping = csr_array((loads, (group, np.arange(len(donors)))), (GROUPS, len(donors)))
+    scores = sqrt(variance) * (2 * sign - 1) * root * residuals
+    grouping = csr_array((scores, (group, np.arange(len(donors)))), (GROUPS, len(donors)))
     uncertainty = Uncertainty(grouping @ influence.T, _extrapolation(model, sample))
     return uncertainty, Residuals(donors.y, means, residuals, weight)
 
 
 def _extrapolation(model: Model, sample: Donors) -> float:
-    """The error that, in the extrapolated rows alone, makes that of the mean."""
+    """Convert the mean's extrapolation error to an error of m̂ in the extrapolated rows alone."""
     if not sample.extrapolation_error:
         return 0.0
     pilot = sample.pilot
@@ -111,6 +121,7 @@ def _is_extrapolated(model: Model, x: Floats) -> Mask:
 
 
 def _terms(model: Model, x: Floats, fitted: Floats) -> Iterator[tuple[slice, Floats]]:
+    """Yield the terms that are perturbed, a chunk of rows at a time."""
     size = min(len(model.basis), _MAX_TERMS)
     for rows, chunk in model.basis.chunks(x, spare=2):
         chunk[size : size + 2] = fitted[:, rows]

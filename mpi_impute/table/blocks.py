@@ -1,4 +1,4 @@
-"""Runs of encoded rows, and the passes that methods make over them."""
+"""Blocks of encoded rows, and the passes that the estimators make over them."""
 
 from __future__ import annotations
 
@@ -14,28 +14,30 @@ from mpi_impute.arrays import Floats, Ints, Mask
 from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.parallel.threads import ordered_map
 
+_PIECES_AT_A_TIME = 8  # `Rows.held` copies this many blocks at once, which bounds its extra memory.
+
 R = TypeVar("R")
-_PIECES_AT_A_TIME = 8
 
 
 @dataclass(frozen=True, slots=True)
 class Block:
-    """Rows as numbers. The last axis of every array runs over the rows."""
+    """Some encoded rows. The last axis of every array runs over the rows."""
 
-    row: Ints  # global row numbers
-    x: Floats  # (inputs, rows); a category is its code
-    y: Floats  # NaN where missing
+    row: Ints  # These are the rows' numbers in the whole table.
+    x: Floats  # The shape is (inputs, rows). A category is held as its code.
+    y: Floats  # A missing response is NaN.
     weight: Floats
     cluster: Ints | None = None
     group: Ints | None = None
-    imputed: Mask | None = None  # the cells of x that are not the user's data, if there can be any
+    # This is true where a cell of x was imputed. It is None if no covariate needs that.
+    imputed: Mask | None = None
 
     def __len__(self) -> int:
         return len(self.y)
 
     @property
     def observed(self) -> Mask:
-        """The paper's δ."""
+        """The response indicator, which is the paper's δ."""
         return ~np.isnan(self.y)
 
     def take(self, which: Mask | Ints | slice) -> Block:
@@ -47,7 +49,7 @@ class Block:
         return Block(*(None if a is None else a.take(index, axis=-1) for a in self._arrays()))  # type: ignore[arg-type]
 
     def split(self, size: int) -> list[Block]:
-        """Even pieces of at most `size` rows."""
+        """Cut the block into nearly equal pieces of at most `size` rows."""
         pieces = -(-len(self) // size)
         cuts = np.linspace(0, len(self), pieces + 1).astype(int)
         return [self.take(slice(cuts[k], cuts[k + 1])) for k in range(pieces)]
@@ -65,7 +67,7 @@ class Block:
 
 
 def kept(blocks: Callable[[], Iterable[Block]]) -> Callable[[], Iterable[Block]]:
-    """Blocks that are made once, when they are first walked, and then stay in memory."""
+    """Cache the blocks, so that they are made in the first pass and then stay in memory."""
     return cache(lambda: list(blocks()))
 
 
@@ -76,14 +78,15 @@ class Rows:
     comm: Communicator
     count: int
     blocks: Callable[[], Iterable[Block]]
-    nothing: Block  # no rows, in the shape of the others
+    nothing: Block  # This block has no rows, and otherwise the shape of the others.
 
     def held(self, size: int) -> Rows:
-        """These rows in memory, in pieces of at most `size`, the observed apart from the missing.
+        """Load the rows into blocks of at most `size`, each wholly observed or wholly missing.
 
-        They are regrouped a few pieces at a time, so that no second copy of them all is made.
+        They are regrouped a few blocks at a time, so that no second copy of them all is made.
         """
-        pieces, waiting = list[Block](), [self.nothing]
+        pieces: list[Block] = []
+        waiting = [self.nothing]
 
         def regroup() -> None:
             block = Block.join(waiting)
@@ -99,7 +102,7 @@ class Rows:
         return Rows(self.comm, sum(map(len, pieces)), lambda: pieces, self.nothing)
 
     def map(self, function: Callable[[Block], R], label: str) -> Iterator[R]:
-        """The function of each block, in order."""
+        """Yield the function's value on each block, in order, and show progress as `label`."""
         with progress.task(label, self.count) as advance:
             for size, value in ordered_map(lambda b: (len(b), function(b)), self.blocks()):
                 self.comm.poll()
@@ -107,12 +110,12 @@ class Rows:
                 yield value
 
     def sum(self, function: Callable[[Block], Floats], label: str) -> Floats:
-        """The function summed over this rank's blocks. It must accept a block of no rows."""
+        """Sum the function over this rank's blocks. It must accept a block of no rows."""
         total = None
         for value in self.map(function, label):
             total = value if total is None else np.add(total, value, out=total)
         return function(self.nothing) if total is None else total
 
     def collect(self, function: Callable[[Block], Block], label: str) -> Block:
-        """The blocks that the function returns, joined."""
+        """Apply the function to each of this rank's blocks, and join the results."""
         return Block.join([function(self.nothing), *self.map(function, label)])

@@ -1,4 +1,7 @@
-"""Conditions on a row's columns. As in SQL, a comparison with a gap is neither true nor false."""
+"""Conditions on a row's columns, in the three-valued logic of SQL.
+
+A comparison with a missing value is neither true nor false, but unknown.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +17,7 @@ from mpi_impute.io.columns import Labels
 from mpi_impute.phrases import flag
 from mpi_impute.table.chunks import RawChunk, level_key, level_number
 
-# Truths are numbers, so that `and` is their minimum, `or` their maximum and `not` 1 less them.
+# Truth values are numbers, so that `and` is a minimum, `or` a maximum, and `not x` is 1 − x.
 FALSE, UNKNOWN, TRUE = 0.0, 0.5, 1.0
 RELATIONS: dict[str, Callable[[Any, Any], Any]] = {
     "==": operator.eq,
@@ -31,7 +34,7 @@ Literal = int | float | str
 
 @dataclass(frozen=True, slots=True)
 class ValueComparison:
-    """Of a column with a value. Text is compared as levels are, whatever its case and spacing."""
+    """Compares a column with a value. Text is compared whatever its case and spacing."""
 
     column: str
     relation: str
@@ -54,7 +57,7 @@ class ValueComparison:
 
 @dataclass(frozen=True, slots=True)
 class ColumnComparison:
-    """Of two columns of numbers or dates."""
+    """Compares two columns of numbers or dates."""
 
     left: str
     relation: str
@@ -68,7 +71,7 @@ class ColumnComparison:
 
 @dataclass(frozen=True, slots=True)
 class Flag:
-    """A column of 0 and 1, or of yes and no, that stands alone."""
+    """Uses a column of 0 and 1, or of yes and no, as a condition by itself."""
 
     column: str
 

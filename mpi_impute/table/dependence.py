@@ -10,51 +10,65 @@ import numpy as np
 from mpi_impute.arrays import Floats, Ints
 from mpi_impute.table.blocks import Block
 
-_BEYOND_CHANCE = 2.5  # standard deviations
+_MIN_Z_SCORE = 2.5  # A design effect counts only beyond this many of its standard errors.
+_MIN_PAIRS = 50  # Fewer pairs of rows with equal covariates are no evidence of copying.
+# A test of the pairs has no power unless unrelated pairs would differ this often.
+_MIN_DISAGREEMENTS = 10
+_MAX_RELATIVE_DISAGREEMENT = (
+    0.1  # Copies may disagree at most this fraction as often as unrelated rows do.
+)
 
 
-def excess_variance(loads: Floats, cluster: Ints) -> Floats:
-    """For the sum of each row of `loads`: the design effect less 1, and less what chance gives."""
+def excess_variance(scores: Floats, cluster: Ints) -> Floats:
+    """Return the design effect less 1 for the sum of each row of `scores`, shrunk towards 0.
+
+    With centred scores u, the design effect is Σ_clusters (Σ u)² / Σ u². If the rows are
+    independent, it has mean 1 and a standard error of about √(2 / clusters), some multiple of which
+    is subtracted.
+    """
     order = np.argsort(cluster, kind="stable")
     starts = np.flatnonzero(np.append(True, cluster[order][1:] != cluster[order][:-1]))
-    loads = loads - loads.mean(axis=-1, keepdims=True)
-    totals = np.add.reduceat(loads.take(order, axis=-1), starts, axis=-1)
-    effects = np.vecdot(totals, totals) / (np.vecdot(loads, loads) + 1e-300)
-    return np.maximum(effects - 1 - _BEYOND_CHANCE * sqrt(2 / len(starts)), 0.0)
-
-
-_MIN_PAIRS = 50
-_BY_CHANCE = 0.1  # of the disagreement that chance would give, which copies may still show
+    scores = scores - scores.mean(axis=-1, keepdims=True)
+    totals = np.add.reduceat(scores.take(order, axis=-1), starts, axis=-1)
+    effects = np.vecdot(totals, totals) / (np.vecdot(scores, scores) + 1e-300)
+    return np.maximum(effects - 1 - _MIN_Z_SCORE * sqrt(2 / len(starts)), 0.0)
 
 
 def copy_keys(rows: Block) -> Ints | None:
-    """A key that rows with the same covariates share, if such rows go missing together and have
-    the same response. None if they are no more alike than a table's separate cases may be."""
+    """Detect duplicated rows, and return a key that each row shares with its copies.
+
+    Rows with equal covariates count as copies if they also agree, far more often than unrelated
+    rows do, in whether the response is missing and in its value. Otherwise the result is None.
+    """
     keys = np.zeros(len(rows), np.int64)
     for column in rows.x:
+        # A shift and an odd multiplier mix the bits of each covariate into the hash.
         keys = (keys ^ (keys >> 29)) * np.int64(0x5851F42D4C957F2D) + column.view(np.int64)
     order = np.argsort(keys, kind="stable")
-    is_twin = keys[order[1:]] == keys[order[:-1]]
-    if is_twin.sum() < _MIN_PAIRS:
+    is_pair = keys[order[1:]] == keys[order[:-1]]
+    if is_pair.sum() < _MIN_PAIRS:
         return None
-    first, second = (rows.y[places[is_twin]] for places in (order[1:], order[:-1]))
-    for one, other in (np.isnan(first), np.isnan(second)), _both_seen(first, second):
-        by_chance = np.mean(one != np.roll(other, len(other) // 2)) if len(one) else 0.0
-        if by_chance * len(one) < _MIN_PAIRS / 5 or np.mean(one != other) > _BY_CHANCE * by_chance:
+    first, second = (rows.y[places[is_pair]] for places in (order[1:], order[:-1]))
+    for one, other in (np.isnan(first), np.isnan(second)), _both_observed(first, second):
+        # Rolling one side pairs each row with an unrelated one.
+        baseline = np.mean(one != np.roll(other, len(other) // 2)) if len(one) else 0.0
+        if baseline * len(one) < _MIN_DISAGREEMENTS:
+            return None
+        if np.mean(one != other) > _MAX_RELATIVE_DISAGREEMENT * baseline:
             return None
     return keys
 
 
-def _both_seen(first: Floats, second: Floats) -> tuple[Floats, Floats]:
-    seen = ~np.isnan(first + second)
-    return first[seen], second[seen]
+def _both_observed(first: Floats, second: Floats) -> tuple[Floats, Floats]:
+    observed = ~np.isnan(first + second)
+    return first[observed], second[observed]
 
 
 def distinct(rows: Block, keys: Ints) -> Block:
-    """One row of each key, with weights that add up as before."""
+    """Keep one row of each key, and rescale the weights so that their totals stay the same."""
     kept = rows.take(np.sort(np.unique(keys, return_index=True)[1]))
     scale = np.ones(len(kept))
-    for kind in True, False:  # the pilot may have drawn the two at different rates
+    for kind in True, False:  # Observed and missing rows may have been sampled at different rates.
         own = kept.observed == kind
         scale[own] = rows.weight[rows.observed == kind].sum() / (kept.weight[own].sum() or 1.0)
     return replace(kept, weight=kept.weight * scale)

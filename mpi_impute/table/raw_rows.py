@@ -17,27 +17,29 @@ from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.table.chunks import NumberLevels, RawChunk
 from mpi_impute.table.hashing import uniform
 
-_RUN_ROWS = 32_768
-_RUN_CELLS = 2**20
+_MAX_CHUNK_ROWS = 32_768  # A chunk is long enough to hide the cost of a call to the reader.
+_MAX_CHUNK_CELLS = 2**20  # A wide table gets shorter chunks, of about 8 MB.
+_SEED = -1  # A user's seed is never negative, so these samples are independent of the fit's.
 
 
 class RawRows:
-    """The rows `mine` of a catalog, in runs that suit about `width` columns."""
+    """Reads the rows `mine` of a dataset, in chunks whose length suits about `width` columns."""
 
     def __init__(self, dataset: Dataset, mine: range, comm: Communicator, width: int) -> None:
         self.dataset, self.mine, self.comm = dataset, mine, comm
         self.n_rows, self.pinned = dataset.n_rows, dataset.pinned
-        self.chunk_rows = min(_RUN_ROWS, _RUN_CELLS // (width + 1))
-        self.seconds = 0.0  # spent in reading
+        self.chunk_rows = min(_MAX_CHUNK_ROWS, _MAX_CHUNK_CELLS // (width + 1))
+        self.seconds = 0.0  # This is the time spent in reading.
         self._number_levels: dict[tuple[str, str], NumberLevels] = {}
         dataset.focus(mine)
 
     def ranges(self) -> Iterator[range]:
+        """Yield the row numbers of each chunk."""
         size = self.chunk_rows
         return (self.mine[at : at + size] for at in range(0, len(self.mine), size))
 
     def chunks(self, names: Sequence[str], label: str) -> Iterator[RawChunk]:
-        """One pass over the columns, shown as `label`."""
+        """Make one pass over the named columns, and show its progress as `label`."""
         with progress.task(label, len(self.mine)) as advance:
             for rows in self.ranges():
                 self.comm.poll()
@@ -51,31 +53,31 @@ class RawRows:
         return RawChunk(self.dataset, rows.start, columns, number_levels=self._number_levels)
 
     def input_rows(self, rows: Ints) -> Ints:
-        """The catalog's numbers for some of this rank's rows."""
+        """Translate some of this rank's row numbers to the dataset's, which here are the same."""
         return rows
 
     def pick(self, names: Sequence[str], rows: Ints) -> RawChunk:
-        """Any of this rank's rows, in the order given."""
+        """Read any of this rank's rows, in the order given."""
         if not len(rows):
             return self.read(names, self.mine[:0])
         if (np.diff(rows) == 1).all():
             return replace(self.read(names, range(int(rows[0]), int(rows[-1]) + 1)), rows=rows)
         order = np.argsort(rows, kind="stable")
-        rising = rows[order]
-        cuts = np.flatnonzero(np.diff((rising - self.mine.start) // self.chunk_rows)) + 1
+        ascending = rows[order]
+        cuts = np.flatnonzero(np.diff((ascending - self.mine.start) // self.chunk_rows)) + 1
         pieces = [
             self.read(names, range(int(near[0]), int(near[-1]) + 1)).take(near - near[0])
-            for near in np.split(rising, cuts)
+            for near in np.split(ascending, cuts)
         ]
         columns = {name: concatenate([piece.columns[name] for piece in pieces]) for name in names}
-        return replace(pieces[0], columns=columns, rows=rising).take(np.argsort(order))
-
-
-_SEED = -1  # no user's, so that these rows owe nothing to the samples of the fit
+        return replace(pieces[0], columns=columns, rows=ascending).take(np.argsort(order))
 
 
 def sample_raw_rows(raw: RawRows, names: Sequence[str], size: int) -> RawChunk:
-    """About `size` rows at random, the same on any ranks. Collective; empty but on the root."""
+    """Gather about `size` random rows on the root; the other ranks get an empty chunk.
+
+    Every rank must call it. The sample does not depend on the number of ranks.
+    """
     rows = []
     for chunk in raw.ranges():
         numbers = np.arange(chunk.start, chunk.stop)
@@ -84,7 +86,7 @@ def sample_raw_rows(raw: RawRows, names: Sequence[str], size: int) -> RawChunk:
 
 
 def first_rows(raw: RawRows, names: Sequence[str], size: int) -> RawChunk:
-    """Like `sample_raw_rows`, without a pass over the table."""
+    """Gather the first `size` rows on the root. Every rank must call it."""
     return _gathered(raw, names, [np.arange(raw.mine.start, min(raw.mine.stop, size))])
 
 
@@ -92,16 +94,19 @@ def _gathered(raw: RawRows, names: Sequence[str], rows: Sequence[Ints]) -> RawCh
     mine = []
     for some in filter(len, rows):
         raw.comm.poll()
-        mine.append({name: _lean(c) for name, c in raw.pick(names, some).columns.items()})
-    if not (pieces := [piece for part in raw.comm.gather(mine) for piece in part]):
+        mine.append(
+            {name: _without_unused_levels(c) for name, c in raw.pick(names, some).columns.items()}
+        )
+    pieces = [piece for part in raw.comm.gather(mine) for piece in part]
+    if not pieces:
         return raw.read(names, range(0))
     return RawChunk(
         raw.dataset, 0, {name: join([piece[name] for piece in pieces]) for name in names}
     )
 
 
-def _lean(column: Column) -> Column:
-    """Without the levels of other rows."""
+def _without_unused_levels(column: Column) -> Column:
+    """Drop the levels that these rows do not have, so that less is sent to the root."""
     if not isinstance(column, Labels):
         return column
     codes, used = compact(column.codes, len(column.levels))

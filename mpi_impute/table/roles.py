@@ -1,4 +1,4 @@
-"""Which column plays which part."""
+"""The role of each column: response, covariate, weight, cluster or group."""
 
 from __future__ import annotations
 
@@ -12,26 +12,26 @@ from mpi_impute.io.readers import names
 from mpi_impute.phrases import flag
 from mpi_impute.table.where import Where, parse_where
 
-MAX_COVARIATES = 2_000
+MAX_COVARIATES = 2_000  # The Gram matrix grows with the square of this.
 
 
 @dataclass(frozen=True, slots=True)
 class Roles:
-    """Column names as the input spells them."""
+    """The columns in each role, by the names that the input gives them."""
 
     response: str
     covariates: tuple[str, ...]
-    offered: tuple[str, ...]  # every column that might have been a covariate
-    named: frozenset[str]  # covariates that the user asked for, never taken for identifiers
+    offered: tuple[str, ...]  # These are all the columns that might have been covariates.
+    named: frozenset[str]  # The user asked for these, so they are never taken for identifiers.
     categories: frozenset[str]
     observed: str | None
     weights: str | None
     cluster: str | None
     by: str | None
     notices: tuple[Notice, ...]
-    declared: frozenset[str]  # the categories that the user called so
+    declared: frozenset[str]  # The user declared these to be categories.
     where: Where | None = None
-    has_target: bool = False  # whether the rows without a response are those of a target table
+    has_target: bool = False  # If so, the rows without a response are a target table's.
 
     @property
     def missing_rows(self) -> str:
@@ -104,10 +104,11 @@ def assign_roles(
                 raise InputError(f"{dataset.name}: column {name!r} is both {part} and a covariate")
     named = set() if covariates is None else set(chosen)
     for name in map(dataset.resolve, also):
-        chosen += [name] if name not in (*chosen, response) else []
+        if name not in (*chosen, response):
+            chosen.append(name)
         named.add(name)
     if by is not None and by not in chosen:
-        chosen.append(by)  # the basis has to tell the groups apart
+        chosen.append(by)  # The basis has to tell the groups apart.
     if len(chosen) > MAX_COVARIATES:
         raise InputError(
             f"{dataset.name}: {len(chosen):,} covariates are more than the limit of "
@@ -119,18 +120,28 @@ def assign_roles(
         raise InputError(
             f"{dataset.name}: {flag('categorical')} names {stray[0]!r}, which is no covariate"
         )
-    coded |= set() if by is None else {by}
+    if by is not None:
+        coded.add(by)
     dataset.tolerate([name for name in chosen if name not in named | coded])
     categories = coded | {name for name in chosen if dataset.kinds[name] is Kind.TEXT}
     return Roles(
-        response, tuple(chosen), tuple(offered), frozenset(named | coded), frozenset(categories),
-        observed, weights, cluster, by, tuple(notices), frozenset(coded),
-        None if where is None else _condition(where, response, dataset),
-    )  # fmt: skip
+        response=response,
+        covariates=tuple(chosen),
+        offered=tuple(offered),
+        named=frozenset(named | coded),
+        categories=frozenset(categories),
+        observed=observed,
+        weights=weights,
+        cluster=cluster,
+        by=by,
+        notices=tuple(notices),
+        declared=frozenset(coded),
+        where=None if where is None else _condition(where, response, dataset),
+    )
 
 
 def _known(name: str, dataset: Dataset) -> str:
-    """Like `dataset.resolve`, but a column that cannot be read will do."""
+    """Resolve a name as `dataset.resolve` does, but accept a column that cannot be read."""
     return names.match(name, dataset.kinds) or dataset.resolve(name)
 
 

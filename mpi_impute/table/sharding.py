@@ -13,11 +13,13 @@ from mpi_impute.phrases import flag
 from mpi_impute.table.blocks import Block, Rows
 from mpi_impute.table.raw_rows import RawRows
 
+Read = Callable[[range], Block]
+
 
 def assign_rows(
     dataset: Dataset, options: Options, comm: Communicator
 ) -> tuple[Shards, range, list[Notice]]:
-    """The shards, and this rank's rows."""
+    """Cut the table into shards, and return them with this rank's rows and any warnings."""
     shards, notices = _shards(dataset, options)
     if options.dedicated_root and comm.size == 1:
         message = (
@@ -29,7 +31,8 @@ def assign_rows(
 
 
 def _shards(dataset: Dataset, options: Options) -> tuple[Shards, list[Notice]]:
-    n_rows, notices = dataset.n_rows, []
+    n_rows = dataset.n_rows
+    notices = []
     if options.shards is not None:
         if options.shards > n_rows:
             raise InputError(
@@ -66,12 +69,10 @@ def _own_rows(dataset: Dataset, shards: Shards, options: Options, comm: Communic
     return share_of(dataset.n_rows, workers, comm.rank)
 
 
-Read = Callable[[range], Block]
-
-
 def whole_shards(shards: Shards, raw: RawRows, read: Read) -> Rows:
-    """The shards that start on this rank, each as one block. Collective."""
-    own, nothing = shards.starting_in(raw.mine), read(range(0))
+    """Serve each shard that starts on this rank as one block. Every rank must call it."""
+    own = shards.starting_in(raw.mine)
+    nothing = read(range(0))
     tail = _exchange_tails(shards, raw, read)
 
     def blocks() -> Iterator[Block]:
@@ -79,7 +80,7 @@ def whole_shards(shards: Shards, raw: RawRows, read: Read) -> Rows:
         for shard in own:
             start = shards.start(shard)
             size = shards.start(shard + 1) - start
-            if len(waiting) < size:  # read ahead, since shards may be tiny
+            if len(waiting) < size:  # Shards may be tiny, so a whole chunk is read ahead.
                 waiting = read(range(start, min(start + max(size, raw.chunk_rows), raw.mine.stop)))
             if len(waiting) < size:
                 waiting = Block.join([waiting, *tail])
@@ -90,13 +91,16 @@ def whole_shards(shards: Shards, raw: RawRows, read: Read) -> Rows:
 
 
 def _exchange_tails(shards: Shards, raw: RawRows, read: Read) -> list[Block]:
-    """Where rows are tied to ranks, a shard may run on into later ranks; they send that part."""
+    """Return the end of this rank's last shard, if later ranks hold it.
+
+    That happens only where each rank passed its own rows. Every rank must call it.
+    """
     comm, mine, pinned = raw.comm, raw.mine, raw.pinned
     if pinned is None or comm.size == 1:
         return []
-    parcels: list[Block | None] = [None] * comm.size
+    messages: list[Block | None] = [None] * comm.size
     first = shards.starting_in(mine).start
     if head := range(mine.start, min(shards.start(first), mine.stop)):
         owner = next(rank for rank, rows in enumerate(pinned) if shards.start(first - 1) in rows)
-        parcels[owner] = read(head)
-    return [parcel for parcel in comm.alltoall(parcels) if parcel is not None]
+        messages[owner] = read(head)
+    return [message for message in comm.alltoall(messages) if message is not None]

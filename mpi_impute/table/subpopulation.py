@@ -17,13 +17,19 @@ from mpi_impute.table.where import Where
 
 
 class Subpopulation(RawRows):
-    """Some of the rows of `whole`. Each stays on its rank. Making one is collective."""
+    """The rows of `whole` that meet a condition. Every rank must construct it.
+
+    No row moves to another rank.
+    """
 
     def __init__(self, whole: RawRows, where: Where) -> None:
         self._whole, self._where = whole, where
         self.dataset, self.comm, self.chunk_rows = whole.dataset, whole.comm, whole.chunk_rows
-        self._bits: list[np.ndarray] = []  # for each run of the whole, a bit for each row
-        counts, unknown, met = [0], 0, np.zeros(len(where.levels))
+        # Each chunk of `whole` has one bit a row, set if it is chosen.
+        self._bits: list[np.ndarray] = []
+        counts = [0]
+        unknown = 0
+        met = np.zeros(len(where.levels))
         for chunk in whole.chunks(where.columns, "choosing the rows"):
             truth = where.condition.truth(chunk)
             self._bits.append(np.packbits(truth == TRUE))

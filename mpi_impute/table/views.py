@@ -1,4 +1,4 @@
-"""Catalogs made from other catalogs: with computed columns, or one's rows below another's."""
+"""Datasets made from other datasets, by adding computed columns or stacking two tables."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from mpi_impute.table.chunks import RawChunk
 
 @dataclass(frozen=True, slots=True)
 class Formula:
-    """A column of numbers, computed from a run of the `sources` and the numbers of its rows."""
+    """A column of numbers, computed from a chunk of the `sources` and its row numbers."""
 
     sources: Sequence[str]
     compute: Callable[[RawChunk, range], Column]
@@ -29,13 +29,13 @@ class Formula:
 
 
 class _View(Dataset):
-    """A catalog that is its base in all that it does not say otherwise."""
+    """A dataset that delegates to its base whatever a subclass does not override."""
 
     def __init__(self, base: Dataset) -> None:
         self._base = base
 
     def __getattr__(self, name: str) -> Any:
-        if name == "_base":  # asked for while a copy is still empty
+        if name == "_base":  # `copy` and `pickle` ask for attributes before there is a base.
             raise AttributeError(name)
         return getattr(self._base, name)
 
@@ -59,7 +59,7 @@ class _View(Dataset):
 
 
 class Derived(_View):
-    """With further columns, which hide any of the base's that have their names."""
+    """A dataset with computed columns, which hide any of the base's that have their names."""
 
     def __init__(self, base: Dataset, formulas: Mapping[str, Formula]) -> None:
         super().__init__(base)
@@ -82,7 +82,7 @@ class Derived(_View):
 
 
 class Strict(_View):
-    """Tolerates no stray word in some columns, even where they also serve as covariates."""
+    """A dataset that refuses stray words in some columns, even if they are also covariates."""
 
     def __init__(self, base: Dataset, columns: Sequence[str]) -> None:
         super().__init__(base)
@@ -93,7 +93,7 @@ class Strict(_View):
 
 
 def with_column(dataset: Dataset, name: str, formula: Formula) -> tuple[Dataset, str]:
-    """The catalog with one more column, and a name for it that hides no other."""
+    """Return the dataset with one more column, and a name for it that hides no other."""
     name = names.unused(name, dataset.kinds)
     return Derived(dataset, {name: formula}), name
 
@@ -103,12 +103,14 @@ class Stacked(_View):
 
     def __init__(self, upper: Dataset, lower: Dataset) -> None:
         super().__init__(upper)
-        self._lower, self.n_rows = lower, upper.n_rows + lower.n_rows
-        self.name, self.pinned = f"{upper.name} with {lower.name}", None
+        self._lower = lower
+        self.n_rows = upper.n_rows + lower.n_rows
+        self.name = f"{upper.name} with {lower.name}"
+        self.pinned = None
         self.notices = [*upper.notices, *lower.notices]
 
     def split(self, rows: range) -> tuple[range, range]:
-        """Those of the rows that are in each table, by its own numbers."""
+        """Divide a range of rows between the two tables, in each table's own numbering."""
         edge = self._base.n_rows
         upper = range(min(rows.start, edge), min(rows.stop, edge))
         return upper, range(max(rows.start - edge, 0), max(rows.stop - edge, 0))

@@ -52,16 +52,19 @@ _HINTS = {
     "[": "write round brackets",
 }
 _OTHER_HINT = "this is no part of a condition; put an unusual name in backticks, text in quotes"
-_DEEPEST = 50
-_SHOWN = 60  # characters on either side of a fault
+_MAX_DEPTH = 50  # The parser is recursive, and must stay within Python's stack.
+_CONTEXT_LENGTH = 60  # An error shows this many characters on either side of the fault.
 
 
 @dataclass(frozen=True, slots=True)
 class Where:
+    """A parsed condition, with the columns that it reads."""
+
     text: str
     condition: Condition
     columns: tuple[str, ...]
-    levels: tuple[ValueComparison, ...]  # that each level be there; one that is not may be a typo
+    # Each tests for a level that the text names. A level that no row has may be a typo.
+    levels: tuple[ValueComparison, ...]
 
 
 def parse_where(text: str, dataset: Dataset) -> Where:
@@ -69,7 +72,7 @@ def parse_where(text: str, dataset: Dataset) -> Where:
 
 
 def quote_name(name: str) -> str:
-    """A column's name as --where reads it."""
+    """Write a column's name so that --where reads it back."""
     is_plain = re.fullmatch(_WORD, name) and name.casefold() not in _KEYWORDS
     return name if is_plain else f"`{name.replace('`', '``')}`"
 
@@ -80,12 +83,14 @@ def quote_text(text: str) -> str:
 
 @dataclass(frozen=True, slots=True)
 class _Token:
-    kind: str  # number, text, name or end; a keyword or a sign is its own kind
+    kind: str  # It is number, text, name or end. A keyword or a sign is its own kind.
     text: str
     at: int
 
 
 class _WhereParser:
+    """A recursive-descent parser, with a method for each rule of the grammar above."""
+
     def __init__(self, text: str, dataset: Dataset) -> None:
         self._text, self._dataset = text, dataset
         self._columns: dict[str, None] = {}
@@ -121,15 +126,16 @@ class _WhereParser:
         return AllOf(tuple(parts))
 
     def _single(self, depth: int) -> Condition:
-        if depth > _DEEPEST:
-            self._fail(self._ahead[-1].at, f"it is nested more than {_DEEPEST} deep")
+        if depth > _MAX_DEPTH:
+            self._fail(self._ahead[-1].at, f"it is nested more than {_MAX_DEPTH} deep")
         if self._accept("not"):
             return Not(self._single(depth + 1))
         if self._accept("("):
             inner = self._either(depth + 1)
             self._expect("a closing bracket", ")")
             return inner
-        left, links = self._operand(), []
+        left = self._operand()
+        links = []
         while relation := self._accept(*RELATIONS):
             right = self._operand()
             links.append(self._comparison(left, relation.kind, right))
@@ -214,8 +220,10 @@ class _WhereParser:
         return token
 
     def _fail(self, at: int, cause: str) -> NoReturn:
-        start = max(at - _SHOWN, 0)
-        line = "".join(c if c.isprintable() else " " for c in self._text[start : at + _SHOWN])
+        start = max(at - _CONTEXT_LENGTH, 0)
+        line = "".join(
+            c if c.isprintable() else " " for c in self._text[start : at + _CONTEXT_LENGTH]
+        )
         pointer = " " * (at - start) + "^"
         raise InputError(
             f"{flag('where')}, at character {at + 1}: {cause}\n  {line}\n  {pointer}"

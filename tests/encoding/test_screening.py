@@ -128,7 +128,7 @@ def test_of_too_many_levels_to_count_the_common_ones_are_kept():
     assert counts.tolist() == table.inputs[0].rows.tolist() == [20_000] * 3 + [60_000]
 
 
-def test_an_infinity_is_a_gap_unless_its_column_was_named():
+def test_an_infinity_is_missing_unless_its_column_was_named():
     wild = np.arange(N) % 20 == 7
     columns = {"x": X[:, 0], "log": np.where(wild, -np.inf, X[:, 1])}
     table = table_of(columns, Y)

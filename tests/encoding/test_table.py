@@ -28,7 +28,7 @@ def test_the_summary_of_numbers_is_numpys(seed):
 @pytest.mark.parametrize(
     "values", [np.arange(-9, 40), 2**60 + 999 * np.arange(9), [np.nan, 0.5, 2]]
 )
-def test_numbers_keep_their_levels_from_run_to_run(values):
+def test_numbers_keep_their_levels_from_chunk_to_chunk(values):
     random, levels = np.random.default_rng(0), NumberLevels(repr)
     for size in 0, 2, 30, 0, 100:
         column = random.choice(values, size)
@@ -40,14 +40,14 @@ def test_numbers_keep_their_levels_from_run_to_run(values):
 
 @pytest.mark.parametrize("where", [None, "x > 0.3"])
 def test_raw_columns_come_in_the_order_of_any_block(where, monkeypatch):
-    monkeypatch.setattr(raw, "_RUN_ROWS", 64)
+    monkeypatch.setattr(raw, "_MAX_CHUNK_ROWS", 64)
     random = np.random.default_rng(0)
     x, tags = random.random(1_000), np.array([f"t{row}" for row in range(1_000)])
     table = table_of({"x": x, "tag": tags}, x, where=where)
     block = table.read_all().take(random.permutation(table.n_rows)[:200])
-    run = table.columns(block, ["y", "tag"])
-    np.testing.assert_array_equal(run.numbers("y"), block.y)
-    labels = run.labels("tag")
+    chunk = table.columns(block, ["y", "tag"])
+    np.testing.assert_array_equal(chunk.numbers("y"), block.y)
+    labels = chunk.labels("tag")
     assert np.take(labels.levels, labels.codes).tolist() == [*tags[table.input_rows(block.row)]]
 
 

@@ -23,7 +23,7 @@ import pandas as pd
 import mpi_impute
 from mpi_impute.imputation import prediction
 
-prediction._RUN_ROWS = 130
+prediction._MAX_CHUNK_ROWS = 130
 comm = MPI.COMM_WORLD
 for name, options in {RUNS}.items():
     out = f"{{name}}.parquet"
@@ -44,7 +44,7 @@ def completed(folder, **keywords):
 
 
 def test_the_file_has_the_draws_of_the_result_and_the_result_describes_them(tmp_path, monkeypatch):
-    monkeypatch.setattr(prediction, "_RUN_ROWS", 400)
+    monkeypatch.setattr(prediction, "_MAX_CHUNK_ROWS", 400)
     result, table = completed(tmp_path, draws=3, weights="w", report=tmp_path / "r.html")
     assert list(table) == ["y", "imputed", "y_1", "y_2", "y_3"]
     values = table.to_numpy()[:, 2:]
@@ -71,7 +71,7 @@ def test_weights_stand_in_for_the_whole_table(tmp_path):
 
 @pytest.mark.parametrize("where", ["a > 0", "a > 1.2"])
 def test_rows_outside_where_are_written_as_they_were(tmp_path, monkeypatch, where):
-    monkeypatch.setattr(prediction, "_RUN_ROWS", 20)
+    monkeypatch.setattr(prediction, "_MAX_CHUNK_ROWS", 20)
     result, table = completed(tmp_path, where=where, draws=1, with_weights=True, basis="linear")
     inside = FRAME.eval(where)
     assert table.imputed.tolist() == (inside & GAPS).tolist()

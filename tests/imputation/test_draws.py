@@ -98,8 +98,8 @@ def test_a_fit_is_as_certain_as_all_the_rows_make_it_and_not_just_the_donors():
     random = np.random.default_rng(2)
     x, y = random.normal(size=(2, 120_000))
     y[10_000:110_000:2] = np.nan
-    gaps, result = np.isnan(y), mpi_impute.estimate(x, y, basis="linear")
-    means = result.impute(x[gaps], y[gaps], draws=100).mean(axis=0)
+    missing, result = np.isnan(y), mpi_impute.estimate(x, y, basis="linear")
+    means = result.impute(x[missing], y[missing], draws=100).mean(axis=0)
     assert means.var() == pytest.approx(1 / 50_000 + 1 / 70_000, rel=0.4)
 
 

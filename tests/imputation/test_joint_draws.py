@@ -26,9 +26,9 @@ ALONE = RANDOM.random((2, N)) < 0.2
 
 
 def blanked(names, apart):
-    gaps = (TOGETHER | (apart & own) for own in ALONE)
+    missing = (TOGETHER | (apart & own) for own in ALONE)
     return pd.DataFrame(
-        {name: WHOLE[name].mask(own) for name, own in zip(names, gaps, strict=True)}
+        {name: WHOLE[name].mask(own) for name, own in zip(names, missing, strict=True)}
     )
 
 
@@ -52,7 +52,7 @@ def test_responses_keep_their_correlation_whichever_are_missing(names, apart, co
         np.testing.assert_allclose(ours / scale, hidden / scale, atol=0.1)
 
 
-def test_levels_are_drawn_by_their_chances(tmp_path):
+def test_levels_are_drawn_by_their_probabilities(tmp_path):
     y = WHOLE.vote.mask(TOGETHER)
     result = mpi_impute.estimate(
         X, y, imputed=tmp_path / "o.csv", draws=5, report=tmp_path / "r.html"
@@ -65,9 +65,9 @@ def test_levels_are_drawn_by_their_chances(tmp_path):
         assert shares == pytest.approx(
             WHOLE.vote[rows].value_counts(normalize=True).to_dict(), abs=0.05
         )
-    levels, chances = np.array(result.draws.levels), result.predict(X)
-    np.testing.assert_allclose(chances.sum(axis=1), 1)
-    assert table.y.tolist() == y.fillna(pd.Series(levels[chances.argmax(axis=1)])).tolist()
+    levels, probabilities = np.array(result.draws.levels), result.predict(X)
+    np.testing.assert_allclose(probabilities.sum(axis=1), 1)
+    assert table.y.tolist() == y.fillna(pd.Series(levels[probabilities.argmax(axis=1)])).tolist()
     assert "observed and the drawn" in (tmp_path / "r.html").read_text()
 
 

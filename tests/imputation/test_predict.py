@@ -75,7 +75,7 @@ def test_groups_given_as_an_array_come_last(frame):
         fitted.predict(X)
 
 
-def test_gaps_and_codes_for_missing_are_read_as_in_the_fit(tmp_path, frame):
+def test_missing_values_and_codes_for_missing_are_read_as_in_the_fit(tmp_path, frame):
     coded = frame[[*NAMES, "y"]].assign(a=frame.a.mask(frame.index % 9 == 0, -999))
     coded.to_csv(tmp_path / "t.csv", index=False)
     fitted = mpi_impute.estimate_files(tmp_path / "t.csv", "y", missing="a=-999")

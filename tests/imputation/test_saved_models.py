@@ -48,9 +48,11 @@ def test_a_loaded_model_predicts_and_draws_as_the_fit_did(tmp_path, kind):
     result = mpi_impute.estimate(X, y, **keywords)
     result.save(tmp_path / "first.h5")
     mpi_impute.load(tmp_path / "first.h5").save(tmp_path / "second.h5")
-    loaded, gaps = mpi_impute.load(tmp_path / "second.h5"), np.full(len(y), np.nan)
+    loaded, missing = mpi_impute.load(tmp_path / "second.h5"), np.full(len(y), np.nan)
     np.testing.assert_allclose(loaded.predict(X), result.predict(X), rtol=1e-12)
-    np.testing.assert_allclose(loaded.impute(X, gaps, 2), result.impute(X, gaps, 2), rtol=1e-12)
+    np.testing.assert_allclose(
+        loaded.impute(X, missing, 2), result.impute(X, missing, 2), rtol=1e-12
+    )
     completed = np.average(loaded.impute(X, y), weights=keywords.get("weights"))
     assert completed == pytest.approx(result.estimate, rel=1e-8)
 

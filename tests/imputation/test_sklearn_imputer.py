@@ -30,18 +30,18 @@ def test_scikit_learns_own_checks():
         check("Imputer", Imputer())
 
 
-def test_gaps_are_filled_from_the_other_columns_and_nothing_else_changes():
-    filled = Imputer().set_output(transform="pandas").fit_transform(TABLE)
-    pd.testing.assert_frame_equal(filled.mask(TABLE.isna()), TABLE)
-    errors = (filled - WHOLE)[TABLE.isna()]
+def test_missing_values_are_imputed_from_the_other_columns_and_nothing_else_changes():
+    completed = Imputer().set_output(transform="pandas").fit_transform(TABLE)
+    pd.testing.assert_frame_equal(completed.mask(TABLE.isna()), TABLE)
+    errors = (completed - WHOLE)[TABLE.isna()]
     assert (errors[["b", "y"]].std() < 0.4 * WHOLE[["b", "y"]].std()).all()
-    np.testing.assert_array_equal(Imputer().fit_transform(TABLE.to_numpy()), filled)
+    np.testing.assert_array_equal(Imputer().fit_transform(TABLE.to_numpy()), completed)
 
 
-def test_columns_chooses_what_is_filled():
+def test_columns_chooses_what_is_imputed():
     for columns in ["b"], [1], "b":
-        gaps = np.isnan(Imputer(columns).fit_transform(TABLE))
-        assert gaps.any(axis=0).tolist() == [False, False, True]
+        missing = np.isnan(Imputer(columns).fit_transform(TABLE))
+        assert missing.any(axis=0).tolist() == [False, False, True]
     with pytest.raises(InputError, match="'c' is no name"):
         Imputer(["c"]).fit(TABLE)
 
@@ -54,8 +54,8 @@ def test_a_draw_keeps_the_spread_that_a_mean_loses():
 
 def test_a_column_without_a_model_gets_its_mean():
     with pytest.warns(UserWarning, match="unseen_values"):
-        filled = Imputer().fit(TABLE).transform(TABLE.assign(a=np.nan))
-    assert filled[:, 0] == pytest.approx(A.mean())
+        completed = Imputer().fit(TABLE).transform(TABLE.assign(a=np.nan))
+    assert completed[:, 0] == pytest.approx(A.mean())
     with pytest.warns(UserWarning, match=r"'x1' is filled with 3\.0 alone"):
         assert Imputer().fit_transform([[1, 2], [2, np.nan], [5, 4]])[1, 1] == 3
 
@@ -66,19 +66,21 @@ def test_it_works_in_a_pipeline():
 
 
 @pytest.mark.parametrize("library", ["pandas", "polars"])
-def test_levels_are_filled_with_levels(library):
+def test_levels_are_imputed_with_levels(library):
     sign, code = pd.Series(np.where(A > 0, "yes", "no")), pd.Series(np.where(A > 1, 7.0, 2.0))
-    gaps = np.arange(600) % 4 == 0
-    table = pd.DataFrame({"a": A, "sign": sign.mask(gaps), "code": code.mask(np.roll(gaps, 1))})
+    missing = np.arange(600) % 4 == 0
+    table = pd.DataFrame(
+        {"a": A, "sign": sign.mask(missing), "code": code.mask(np.roll(missing, 1))}
+    )
     imputer = Imputer(categorical=["code"]).set_output(transform=library)
-    filled = imputer.fit_transform(table if library == "pandas" else pl.from_pandas(table))
-    assert set(filled["code"]) == {2, 7} and list(filled["a"]) == list(A)
-    assert np.mean(np.array(filled["sign"]) == sign) > 0.97
+    completed = imputer.fit_transform(table if library == "pandas" else pl.from_pandas(table))
+    assert set(completed["code"]) == {2, 7} and list(completed["a"]) == list(A)
+    assert np.mean(np.array(completed["sign"]) == sign) > 0.97
 
 
-def test_dates_and_identifiers_keep_their_gaps():
+def test_dates_and_identifiers_keep_their_missing_values():
     extra = {"day": pd.date_range("2020", periods=600), "name": [f"p{k}" for k in range(600)]}
     table = TABLE.assign(**extra).mask(TABLE.b.isna(), axis=0)
     with pytest.warns(UserWarning, match="keeps its gaps"):
-        filled = Imputer(["day", "name"]).fit_transform(table)
-    pd.testing.assert_frame_equal(filled, table)
+        completed = Imputer(["day", "name"]).fit_transform(table)
+    pd.testing.assert_frame_equal(completed, table)

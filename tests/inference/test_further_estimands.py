@@ -120,7 +120,7 @@ def test_ranks_and_streaming_change_nothing(files, design, monkeypatch):
     flags = "--response y --covariates a b --total --by region --by kind --differences"
     flags += " --basis linear " + design.replace("FOLDER", str(files))
     spread = estimate_json(files / "sample.parquet", *flags.split(), ranks=3)
-    monkeypatch.setattr("mpi_impute.table.raw_rows._RUN_ROWS", 100)
-    monkeypatch.setattr("mpi_impute.encoding.table._KEPT_BYTES", 0)
+    monkeypatch.setattr("mpi_impute.table.raw_rows._MAX_CHUNK_ROWS", 100)
+    monkeypatch.setattr("mpi_impute.encoding.table._MAX_CACHED_BYTES", 0)
     alone = run_flags(files / "sample.parquet", flags).to_dict()
     assert estimates(spread) == pytest.approx(estimates(alone), rel=1e-7, abs=1e-9)

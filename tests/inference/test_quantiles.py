@@ -95,8 +95,8 @@ def test_responses_with_no_noise(response):
 def test_streaming_gives_what_memory_gives(monkeypatch):
     frame = survey_frame(3_000)
     held = mpi_impute.estimate(columns_of(frame), frame.y, **ALL_OPTIONS)
-    monkeypatch.setattr("mpi_impute.table.raw_rows._RUN_ROWS", 256)
-    monkeypatch.setattr(table, "_KEPT_BYTES", 0)
+    monkeypatch.setattr("mpi_impute.table.raw_rows._MAX_CHUNK_ROWS", 256)
+    monkeypatch.setattr(table, "_MAX_CACHED_BYTES", 0)
     monkeypatch.setattr(quantiles, "_KEPT_ROWS", 0)
     monkeypatch.setattr(ranking, "_KEPT_VALUES", 100)
     monkeypatch.setattr("mpi_impute.survey.clusters._MAX_PENDING", 50)

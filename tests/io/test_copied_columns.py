@@ -41,7 +41,7 @@ FIELDS = {
 
 @pytest.fixture(autouse=True)
 def short_runs(monkeypatch):
-    monkeypatch.setattr(prediction, "_RUN_ROWS", 25)
+    monkeypatch.setattr(prediction, "_MAX_CHUNK_ROWS", 25)
     monkeypatch.setattr(partitions, "_BLOCK_ROWS", 20)
 
 

@@ -23,7 +23,7 @@ from mpi4py import MPI
 import mpi_impute
 from mpi_impute.imputation import prediction
 
-prediction._RUN_ROWS = 200
+prediction._MAX_CHUNK_ROWS = 200
 for place, options in enumerate({METHODS}):
     for name, given in ("whole", "whole.h5"), ("own", "own-{{rank}}.h5"):
         out = f"{{name}}-{{place}}.out.h5"
@@ -104,7 +104,7 @@ def test_rows_that_a_code_or_a_flag_hides_are_imputed_and_weights_give_the_mean(
 
 
 def test_tiny_shards_do_not_make_tiny_row_groups(tmp_path, monkeypatch):
-    monkeypatch.setattr(prediction, "_RUN_ROWS", 400)
+    monkeypatch.setattr(prediction, "_MAX_CHUNK_ROWS", 400)
     mpi_impute.estimate(X, Y, method="kdi", shards=100, imputed=tmp_path / "out.parquet")
     assert_completes(tmp_path / "out.parquet", Y)
     assert pq.read_metadata(tmp_path / "out.parquet").num_row_groups == 4

@@ -97,6 +97,6 @@ def test_a_search_cut_short_says_so():
 def test_rows_and_samples_read_anew_give_the_answer_of_those_in_memory(method, monkeypatch):
     X, y, *_ = simulated("jumps", 150_000)
     in_memory = estimate(X, y, method=method)
-    monkeypatch.setattr("mpi_impute.encoding.table._KEPT_BYTES", 0)
-    monkeypatch.setattr("mpi_impute.encoding.samples._HELD_CELLS", 0)
+    monkeypatch.setattr("mpi_impute.encoding.table._MAX_CACHED_BYTES", 0)
+    monkeypatch.setattr("mpi_impute.encoding.samples._MAX_CELLS_IN_MEMORY", 0)
     assert estimate(X, y, method=method).estimate == pytest.approx(in_memory.estimate, abs=1e-10)

@@ -96,8 +96,8 @@ def test_what_is_quoted_reads_back(word):
 
 @pytest.mark.parametrize("options", [{}, {"basis": "linear"}, {"method": "kdi", "shards": 2}])
 def test_the_answer_is_that_of_the_filtered_table(options, monkeypatch):
-    monkeypatch.setattr(raw, "_RUN_ROWS", 300)
-    table = T.sort_values("age")  # so that some runs have no chosen row
+    monkeypatch.setattr(raw, "_MAX_CHUNK_ROWS", 300)
+    table = T.sort_values("age")  # so that some chunks have no chosen row
     y, rows = Y[table.index], ((table.age > 50) & table["in work"]).to_numpy()
     expected = estimate(table[rows], y[rows], **options)
     for where in "age > 50 and `in work`", rows:
