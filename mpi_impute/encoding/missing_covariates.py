@@ -24,17 +24,14 @@ from mpi_impute.table.roles import Roles
 
 _MIN_INDICATOR_ROWS = 5  # An indicator's coefficient needs at least this many observed rows.
 _AMPLE_ROWS = 10_000  # This many observed rows suffice, however small a share they are.
-_MAX_VARIANCE_COST = (
-    0.1  # All indicators together may add this fraction to the estimate's variance.
-)
+# All indicators together may add this fraction to the estimate's variance.
+_MAX_VARIANCE_COST = 0.1
 _MIN_EXCESS_Z = 2.5  # An excess of missing rows counts from this many standard errors.
-_NEGLIGIBLE_SHARE = (
-    0.05  # A column recorded in a smaller share of rows is as good as absent from them.
-)
+# A column recorded in a smaller share of rows is as good as absent from them.
+_NEGLIGIBLE_SHARE = 0.05
 _MIN_TESTED = 30  # A z-test of the residuals needs this many observed rows that lack the covariate.
-_MIN_RESIDUAL_Z = (
-    4.0  # The test must reach this many standard errors, since many columns are tested.
-)
+# The test must reach this many standard errors, since many columns are tested.
+_MIN_RESIDUAL_Z = 4.0
 _MIN_GAIN = 3.0  # A column is worth imputing if its χ² exceeds df by this many times √df.
 _MAX_NAMED = 20  # A warning names at most this many columns.
 

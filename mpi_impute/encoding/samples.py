@@ -22,9 +22,8 @@ _MIN_GROWTH = 1.5  # A sample is worth drawing only if the next is this many tim
 _MAX_CELLS_IN_MEMORY = 20 * 2**20
 _BLOCK_ROWS = 4_064  # A block is four of the basis's chunks.
 _OBSERVED_SHARE = 0.4, 0.9  # The observed rows' share of a sample is kept within these bounds.
-_MAX_HELD_OUT_ROWS = (
-    250_000  # The held-out sample is 1.5 times the training sample, up to this size.
-)
+# The held-out sample is 1.5 times the training sample, up to this size.
+_MAX_HELD_OUT_ROWS = 250_000
 _MAX_TRAINING_RATE = 0.75  # Higher sampling rates leave too few rows to hold out.
 
 
@@ -48,21 +47,8 @@ class Samples:
         self._table = table
         self.seed = seed
         self._width = len(table.inputs) + 3  # A row also has a number, a response and a weight.
-        n_rows = table.n_rows
-        n_training = int(_ROWS_PER_ROOT_N * sqrt(table.n_rows))
-        pilot = int(np.clip(n_training // 4, *_PILOT_ROWS))
-        pilot = min(pilot, max(_PILOT_CELLS // self._width, 4 * self._width))
-        # These are the expected sizes of the pilot and the training sample.
-        self.sizes: list[int] = []
-        for size in [pilot, n_training] if growing else [pilot]:
-            size = n_rows if n_rows <= _MIN_GROWTH * size else size
-            if (
-                not self.sizes
-                or size > _MIN_GROWTH * self.sizes[-1]
-                or size == n_rows > self.sizes[-1]
-            ):
-                self.sizes.append(size)
-        self.is_whole = self.sizes[0] == n_rows  # If so, the pilot is the table itself.
+        self.sizes = _sample_sizes(table.n_rows, self._width, growing)
+        self.is_whole = self.sizes[0] == table.n_rows  # If so, the pilot is the table itself.
 
         training = self._rates(self.sizes[-1])
         self.held_out: Rows | None = None
@@ -149,7 +135,21 @@ class Samples:
         return min(1.0, share * size / n_observed), min(1.0, (1 - share) * size / n_missing)
 
 
+def _sample_sizes(n_rows: int, width: int, growing: bool) -> list[int]:
+    """Return the expected sizes of the pilot and, if it differs, of the training sample."""
+    n_training = int(_ROWS_PER_ROOT_N * sqrt(n_rows))
+    n_pilot = int(np.clip(n_training // 4, *_PILOT_ROWS))
+    n_pilot = min(n_pilot, max(_PILOT_CELLS // width, 4 * width))
+    sizes: list[int] = []
+    for wanted in [n_pilot, n_training] if growing else [n_pilot]:
+        size = n_rows if n_rows <= _MIN_GROWTH * wanted else wanted
+        if not sizes or size > _MIN_GROWTH * sizes[-1] or size == n_rows > sizes[-1]:
+            sizes.append(size)
+    return sizes
+
+
 def _under(draws: Floats, y: Floats, rates: Rates) -> Mask:
+    """Tell which rows' uniform numbers are below the rate for their kind of row."""
     missing = np.isnan(y)
     return ((draws < rates[0]) & ~missing) | ((draws < rates[1]) & missing)
 

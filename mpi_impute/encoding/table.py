@@ -23,9 +23,8 @@ from mpi_impute.table.roles import Roles
 from mpi_impute.table.sharding import whole_shards
 from mpi_impute.table.subpopulation import Subpopulation
 
-_MAX_CACHED_BYTES = (
-    128 * 2**20
-)  # A rank whose encoded rows take more reads them anew in every pass.
+# A rank whose encoded rows take more reads them anew in every pass.
+_MAX_CACHED_BYTES = 128 * 2**20
 Choice = Callable[[Ints, Floats], Mask]  # It selects rows, given their numbers and responses.
 
 

@@ -27,9 +27,8 @@ _MIN_AFTER_SPLIT = 3  # Each half of a split keeps at least this many donors.
 # Extra bins lie at these fractions of the way from the outermost bin to the extreme value.
 _OUTER_BINS = 0.15, 0.35, 0.65
 _MAX_MOVE = 0.9  # A donor's value moves at most this fraction of the way to an extreme.
-_LOST_DEGREES_OF_FREEDOM = (
-    4  # A bin of n donors has its variance inflated by 1 + this / n; see `_widened`.
-)
+# A bin of n donors has its variance inflated by 1 + this / n; see `_widened`.
+_LOST_DEGREES_OF_FREEDOM = 4
 _SLICES = 48  # A quantile function has this many steps, besides its heaps.
 
 

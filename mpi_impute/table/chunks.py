@@ -20,9 +20,8 @@ from mpi_impute.io.readers.values import is_number, missing_flag, spell
 from mpi_impute.phrases import flag
 
 LARGEST = 1e100  # Sums of squares of values beyond this could overflow.
-_MAX_SHARED_LEVELS = (
-    2**16
-)  # A shared list of levels starts again at this length, so that it stays small.
+# A shared list of levels starts again at this length, so that it stays small.
+_MAX_SHARED_LEVELS = 2**16
 _TRUTH = {
     **dict.fromkeys(["yes", "y", "true", "t"], 1.0),
     **dict.fromkeys(["no", "n", "false", "f"], 0.0),

@@ -14,9 +14,8 @@ _MIN_Z_SCORE = 2.5  # A design effect counts only beyond this many of its standa
 _MIN_PAIRS = 50  # Fewer pairs of rows with equal covariates are no evidence of copying.
 # A test of the pairs has no power unless unrelated pairs would differ this often.
 _MIN_DISAGREEMENTS = 10
-_MAX_RELATIVE_DISAGREEMENT = (
-    0.1  # Copies may disagree at most this fraction as often as unrelated rows do.
-)
+# Copies may disagree at most this fraction as often as unrelated rows do.
+_MAX_RELATIVE_DISAGREEMENT = 0.1
 
 
 def excess_variance(scores: Floats, cluster: Ints) -> Floats:
