@@ -1,4 +1,4 @@
-"""What one fit says: every estimand that was asked for, and the checks, from one pass."""
+"""From one fit to every estimand that was asked for, and to the checks, in one pass."""
 
 from __future__ import annotations
 
@@ -22,23 +22,27 @@ from mpi_impute.plan import FitPlan
 from mpi_impute.survey.design import Design
 
 
-def analyse(
+def estimate_and_check(
     plan: FitPlan, table: Table, samples: Samples, fit: Fit, is_level: bool
 ) -> PartialResult:
-    """Collective. `is_level` says that the response is the 0/1 column of a level."""
-    options, pilot, design = plan.options, samples.pilot, plan.design(table)
+    """The estimates, the diagnostics and the warnings. Every rank must call it.
+
+    `is_level` says that the response is the 0/1 column of a level.
+    """
+    options, pilot = plan.options, samples.pilot
+    design = plan.design(table)
     checks = Checks(table, fit, design, check_overlap(table, pilot))
     notices = [*table.notices, *table.comm.on_root(spike_notices, table, pilot.y), *fit.notices]
     if plan.target is not None:
         notices += target_level_notices(table)
 
-    in_target = None if plan.target is None else plan.target.flag
+    in_target = None if plan.target is None else plan.target.indicator
     scorer = scorer_for(table, samples, fit, options.is_adaptive, in_target)
     is_share = is_level or (options.is_adaptive and _is_binary(table))
     intervals = Intervals(options.level, fit.bounds, is_share)
-    measures = Measures(intervals, table.weight_unit, options.total, plan.spec.ratio_to)
+    measures = Measures(intervals, table.weight_unit, options.total, options.ratio_to)
     mean = Mean(table, fit, measures, has_target=plan.target is not None)
-    estimands = [mean, *_further(plan, table, samples, scorer, design, measures)]
+    estimands = [mean, *_further_estimands(plan, table, samples, scorer, design, measures)]
     tallied, checked = score_rows(table, scorer, design, estimands, checks.sums)
 
     overall = mean.overall(tallied[0])
@@ -50,7 +54,7 @@ def analyse(
     return found
 
 
-def _further(
+def _further_estimands(
     plan: FitPlan,
     table: Table,
     samples: Samples,
@@ -59,15 +63,19 @@ def _further(
     measures: Measures,
 ) -> list[Estimand]:
     """The estimands beside the mean."""
-    options, spec, estimands = plan.options, plan.spec, list[Estimand]()
-    if spec.by:
-        grouping, wanted = Grouping(table, spec.by), options.differences
+    options = plan.options
+    estimands: list[Estimand] = []
+    if options.by:
+        grouping = Grouping(table, options.by)
+        wanted = options.differences
         reference = None if wanted is False else grouping.reference(wanted, table.name)
         estimands.append(Groups(table, grouping, scorer, measures, reference))
-    if shares := options.quantiles:
-        estimands.append(Quantiles(table, samples.pilot, scorer.model, shares, options.level))
-    if spec.regress:
-        terms = Regressors(table, spec.regress, spec.categorical)
+    if probabilities := options.quantiles:
+        estimands.append(
+            Quantiles(table, samples.pilot, scorer.model, probabilities, options.level)
+        )
+    if options.regress:
+        terms = Regressors(table, options.regress, options.categorical)
         estimands.append(Regression(table, terms, scorer, options.level, design.recomputes))
     return estimands
 

@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 import os
-import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from inspect import signature
-from pathlib import Path
+from contextlib import closing, contextmanager
+from dataclasses import replace
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from mpi_impute import pipeline
-from mpi_impute.arguments import Arrays
-from mpi_impute.io.dataset import open_arrays, open_files
-from mpi_impute.outputs import PathLike
+from mpi_impute.arguments import ArrayArguments, are_names
+from mpi_impute.inputs import read_options
+from mpi_impute.io.dataset import open_arrays
+from mpi_impute.options import OPTIONS, Command, Options, keywords_of, parse_options
+from mpi_impute.options.table import PathLike
+from mpi_impute.options.values import is_path, listed, parse_names
 from mpi_impute.parallel.communicator import Communicator
+from mpi_impute.parallel.threads import using_threads
 from mpi_impute.phrases import naming_keywords
-from mpi_impute.request import COLUMN_KEYWORDS, Request, are_names, check_names, listed
 from mpi_impute.results.result import Result
 
 Names = str | int | Sequence[str | int]
@@ -81,11 +82,8 @@ def estimate(
 ) -> Result:
     """Estimate the mean of `y`, in which NaN is missing, by imputing it from `X`.
 
-    `X` is an array, a data frame or a dictionary of columns. `y`, and each keyword that stands for
-    a column, takes an array or a name in `X`. Several are a list of names, a frame or a dictionary.
-    `covariates`, `exclude` and `categorical` take names or positions. With an mpi4py `comm`, each
-    rank passes its own rows and all get the result. Each keyword means what its flag does in
-    `mpi-impute estimate --help`. The call never prints, whatever `quiet` is.
+    `y`, and each keyword that stands for a column, takes an array or a name in `X`. Several
+    columns are a list of names, a data frame or a dictionary. The call never prints.
 
     Here the larger values go missing more often, and so the observed ones average too low:
 
@@ -96,22 +94,80 @@ def estimate(
     >>> result = mpi_impute.estimate(x, np.where(random.random(2000) < x / 30, np.nan, y))
     >>> round(y.mean()), round(result.estimate), round(result.complete_case_mean)
     (23, 23, 20)
+
+    Args:
+        X: The table: an array, a pandas, Polars or Arrow table, or a dictionary of columns.
+        y: The response, or several. A response of text gives the share of each level.
+        covariates: The names or positions of the columns to impute from. By default these are
+            all other columns but identifiers.
+        exclude: Names or positions to leave out of the default covariates.
+        categorical: The names or positions of columns whose numbers are codes for levels.
+        observed: A 0/1 column. Where it is 0, the response counts as missing.
+        missing: Further codes for a missing value: one or a list for the response, or a
+            dictionary of them by column.
+        where: The rows to use, as an expression such as `"age >= 18"` or as a Boolean array.
+        bounds: The range of the response, which imputations and intervals keep to.
+        weights: The sampling weights.
+        cluster: The clusters, or primary sampling units, that were sampled.
+        strata: The strata, with any clusters nested in them.
+        fpc: For the finite population correction, the count of clusters or rows in the
+            population of each row's stratum.
+        lonely: The rule for a stratum of one cluster: "adjust" (the default), "average",
+            "certainty" or "fail", as in R's survey package.
+        replicate_weights: Replicate weights, in place of clusters and strata. A name may be a glob.
+        replicate_type: How the replicates were made: "jk1", "brr", "fay", "sdr" or "bootstrap".
+        fay: Fay's coefficient, for `replicate_type="fay"`.
+        target: Another table, or its files, over whose rows the mean is wanted.
+        target_weights: The sampling weights of the target.
+        by: Columns whose crossed levels are groups, each of which gets a mean.
+        differences: True for each group's difference from the first, or the level to compare with.
+        total: Whether to estimate the weighted total too.
+        ratio_to: A column, for the ratio of the response's total to that column's.
+        regress: The regressors of a linear regression of the response.
+        quantiles: The probabilities of the quantiles to estimate, such as 0.5.
+        level: The confidence level of the intervals.
+        method: The estimator: "sdi" or "kdi", which are distributed, or "sieve" or "kernel".
+        paper: Whether to follow the rules of Wang, Su and Wang exactly.
+        basis: For "sdi" and "sieve": "adaptive" (the default), "polynomial" or "linear".
+        c: The constant of the bandwidth or of the polynomial basis, or "auto" to choose it by
+            distributed weighted cross-validation.
+        shards: The number of the paper's machines. By default there is one for each 5,000 rows.
+        seed: The seed of the samples and the draws.
+        imputed: A .h5, .parquet or .csv file for the completed response.
+        draws: The number of multiple imputations to add to that file.
+        keep_columns: Whether to add the input's other columns to that file.
+        with_weights: Whether to add each observed row's weight to that file.
+        save_model: A file for the fitted model, which `load` reads.
+        json: A file for the result as JSON.
+        report: A file for an HTML page about the result.
+        overwrite: Whether `imputed` and `save_model` may replace existing files.
+        encoding: The encoding of a text file, such as "cp1251".
+        delimiter: The character between the fields of a text file, or "tab" or "space".
+        decimal: The decimal mark of a text file: "point" or "comma".
+        dates: Whether the day or the month comes first in a text file: "dmy" or "mdy".
+        comm: An mpi4py communicator. Each rank passes its own rows, and all get the result.
+        dedicated_root: Whether rank 0 only coordinates, and reads no rows.
+        threads: The threads of each rank. By default there is one under MPI, and otherwise one
+            for each core, up to 16.
+        quiet: Accepted for symmetry with the command. It has no effect.
+
+    Raises:
+        InputError: If the input or the options are at fault.
+        EstimationError: If the method failed on input that was accepted.
     """
-    keywords, started = _keywords(locals()), time.perf_counter()
+    keywords = _keywords(locals(), Command.ESTIMATE)
+    caller = pipeline.Caller(_spelled("estimate", "X, y", keywords), keeps_model=True)
     with _joined(comm) as ranks:
-        request = Request(keywords, _spelled("estimate", "X, y", keywords))
-        arrays = Arrays(X, y, request.keywords)
+        arrays = ArrayArguments(X, y, keywords)
+        options = parse_options(keywords, as_arrays=arrays.keywords)
         with (
-            request.threads(ranks),
-            open_arrays(X, arrays.extras, ranks, request.read_options()) as dataset,
-            request.open_target(dataset, ranks) as other,
+            using_threads(options.threads, ranks.size),
+            open_arrays(X, arrays.extras, ranks, read_options(options)) as dataset,
         ):
-            columns = arrays.names_in(dataset)
-            for name in (responses := columns.pop("y")):
-                dataset.add_missing(name, request.response_codes)
-            own = [name for name in dataset.kinds if name not in dataset.extras.values()]
-            call = pipeline.Call(request.options, request.outputs, ranks, started)
-            return pipeline.run(call, dataset, other, request.spec(responses, own, columns))
+            options = arrays.named_in(dataset, options)
+            for name in options.responses:
+                dataset.add_missing(name, options.missing.get("", ()))
+            return pipeline.run(dataset, options, ranks, caller)
 
 
 def estimate_files(
@@ -167,71 +223,52 @@ def estimate_files(
 ) -> Result:
     """Estimate the mean of the column `response`, or of several, in a table of one or more files.
 
-    `paths` are files, folders or globs. With an mpi4py `comm`, each rank reads only its own rows
-    and all get the result. Keywords are as in `estimate`, but columns are given by name.
-
     >>> import mpi_impute
+    >>> from pathlib import Path
     >>> rows = [f"{k % 4},{k % 3 + 1},{'' if k % 5 == 0 else 10 * (k % 4)}" for k in range(120)]
     >>> _ = Path("poll.csv").write_text("\\n".join(["rooms,w,rent", *rows]))
     >>> result = mpi_impute.estimate_files("poll.csv", "rent", weights="w", total=True)
     >>> round(result.estimate), round(result.total.estimate)
     (15, 3600)
+
+    Args:
+        paths: Files, folders or globs, which together are one table.
+        response: The name of the column to estimate, or several names.
+        comm: An mpi4py communicator. Each rank reads only its own rows, and all get the result.
+
+    Every other keyword is as in `estimate`, except that columns are given only by name.
     """
-    keywords, inputs = _keywords(locals()), [os.fspath(path) for path in listed(paths)]
+    keywords = _keywords(locals(), Command.ESTIMATE)
+    inputs = [os.fspath(path) for path in listed(paths)]
     command = _spelled("estimate_files", f"{inputs!r}, response={response!r}", keywords)
+    caller = pipeline.Caller(command, keeps_model=True)
     with _joined(comm) as ranks:
-        return estimate_on(ranks, inputs, response, keywords, command)
+        options = parse_options(keywords)
+        options = replace(options, responses=parse_names("response", response or None))
+        return pipeline.run_on_files(inputs, options, ranks, caller)
 
 
-PARAMETERS = signature(estimate_files).parameters
-KEYWORDS = [name for name in PARAMETERS if name not in ("paths", "response", "comm")]
-
-
-def estimate_on(
-    ranks: Communicator,
-    inputs: Sequence[str],
-    response: str | Sequence[str],
-    keywords: Mapping[str, Any],
-    command: str,
-) -> Result:
-    """`estimate_files` for a caller that has a team already, and is inside `ranks.together()`."""
-    started, request = time.perf_counter(), Request(keywords, command)
-    check_names("response", response or None, may_be_several=True)
-    options, responses = request.options, listed(response)
-    # Before a CSV file is parsed, which may take long.
-    request.outputs.check_against([Path(text) for text in inputs], ranks)
-    with (
-        request.threads(ranks),
-        open_files(
-            inputs, ranks, request.read_options(responses), options.dedicated_root
-        ) as dataset,
-        request.open_target(dataset, ranks) as target,
-    ):
-        call = pipeline.Call(options, request.outputs, ranks, started)
-        return pipeline.run(call, dataset, target, request.spec(responses, [*dataset.kinds], {}))
-
-
-def _keywords(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: arguments[name] for name in KEYWORDS}
+def _keywords(arguments: Mapping[str, Any], command: Command) -> dict[str, Any]:
+    """Those of a call's arguments that are options of its command."""
+    taken = keywords_of(command)
+    return {name: value for name, value in arguments.items() if name in taken}
 
 
 @contextmanager
-def _joined(comm: Any) -> Iterator[Communicator]:
-    ranks = Communicator(comm)
-    try:
-        with naming_keywords(), ranks.together():
-            yield ranks
-    finally:
-        ranks.close()
+def _joined(mpi_comm: Any) -> Iterator[Communicator]:
+    """The caller's ranks. An error on one of them inside the block is raised on all."""
+    with closing(Communicator(mpi_comm)) as comm, naming_keywords(), comm.together():
+        yield comm
 
 
 def _spelled(function: str, leading: str, keywords: Mapping[str, Any]) -> str:
-    """The call as text, without the defaults, and with an ellipsis for each array."""
-    words = [leading]
+    """The call as text, without the defaults, and with an ellipsis for each array or table."""
+    words, defaults = [leading], Options()
     for name, value in keywords.items():
-        plain = os.fspath(value) if isinstance(value, os.PathLike) else value
-        if name in COLUMN_KEYWORDS and not (isinstance(plain, str | None) or are_names(plain)):
+        plain = os.fspath(value) if is_path(value) else value
+        may_be_data = OPTIONS[name].value.takes_arrays or name in ("target", "target_weights")
+        if may_be_data and not (isinstance(plain, str | None) or are_names(plain)):
             words.append(f"{name}=...")
-        elif value is not None and repr(plain) != repr(PARAMETERS[name].default):
+        elif value is not None and repr(plain) != repr(getattr(defaults, name)):
             words.append(f"{name}={plain!r}")
     return f"mpi_impute.{function}({', '.join(words)})"

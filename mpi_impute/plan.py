@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
-from mpi_impute.column_spec import ColumnSpec
 from mpi_impute.encoding.table import Table
 from mpi_impute.errors import InputError
 from mpi_impute.inference.shares import indicator, response_levels
+from mpi_impute.inputs import own_columns
 from mpi_impute.io.dataset import Dataset
-from mpi_impute.options import Options
+from mpi_impute.options import OPTIONS, Options
 from mpi_impute.parallel.communicator import Communicator
-from mpi_impute.phrases import flag
 from mpi_impute.survey.design import Design
 from mpi_impute.survey.linearised import LinearisedDesign
 from mpi_impute.survey.replicates import ReplicateDesign, variance_factor
@@ -27,100 +28,110 @@ _MAX_STRATA = 1_000
 _ROWS_PER_STRATUM = 30
 
 
-@dataclass(frozen=True, slots=True)
-class Task:
-    """One column to fit."""
-
-    dataset: Dataset
-    roles: Roles
-    level: str | None  # of which it is the 0/1 column
-
-
 class FitPlan:
-    """Making one is collective, as are its methods."""
+    """How the rows are shared among the ranks, and which columns and design each fit has.
+
+    The options' columns must have been resolved. Every rank must make the plan, and call each of
+    its methods.
+    """
 
     def __init__(
         self,
         dataset: Dataset,
         target: Dataset | None,
-        spec: ColumnSpec,
         options: Options,
         comm: Communicator,
     ) -> None:
-        self.spec, self.options, self.comm = spec, options, comm
-        named = [*spec.responses, spec.strata, spec.ratio_to]
+        _check_agreement(options, comm)
+        self.options, self.comm = options, comm
+        self._offered = own_columns(dataset)
+        named = [*options.responses, options.strata, options.ratio_to]
         self._dataset = Strict(dataset, [name for name in named if name is not None])
         stack = None if target is None else Stacked(dataset, target)
         self._shards, self._mine, self.notices = assign_rows(stack or dataset, options, comm)
         own = self._mine if stack is None else stack.split(self._mine)[0]
         self._raw = RawRows(dataset, own, comm, width=len(named))
-        self._sampling = Sampling(spec.strata, spec.cluster, spec.fpc)
+        self._sampling = Sampling(options.strata, options.cluster, options.fpc)
         self._strata = count_strata(self._raw, self._sampling)
         self.target = None
         if target is not None:
-            self.target = TargetRows(self._raw, target, self._mine, spec)
+            self.target = TargetRows(self._raw, target, self._mine, options)
 
-    def tasks(self, response: str) -> list[Task]:
+    def readers(self, response: str) -> dict[str | None, Callable[[], Table]]:
+        """A function that reads the table of each fit that the response needs.
+
+        A response of numbers has one, under None. A response of levels has one for the 0/1 column
+        of each level. The tables are read one at a time, so that only one is in memory.
+        """
         dataset, roles = self._with_design(self._roles(response))
-        levels = response_levels(self._raw, response, response in self.spec.categorical)
-        tasks = [] if levels else [Task(dataset, roles, None)]
-        for level in levels:
-            self._refuse_for_levels(response)
-            own = Derived(dataset, {response: indicator(response, level)})
-            tasks.append(Task(own, roles, level))
-        if self.target is None:
-            return tasks
-        return [Task(*self.target.stacked(task.dataset, task.roles), task.level) for task in tasks]
+        levels = response_levels(self._raw, response, response in self.options.categorical)
+        if not levels:
+            return {None: self._reader(dataset, roles)}
+        self._refuse_for_levels(response)
+        return {
+            level: self._reader(Derived(dataset, {response: indicator(response, level)}), roles)
+            for level in levels
+        }
 
-    def table(self, task: Task) -> Table:
-        return Table(task.dataset, task.roles, self._shards, self._mine, self.comm, self.options)
+    def _reader(self, dataset: Dataset, roles: Roles) -> Callable[[], Table]:
+        if self.target is not None:
+            dataset, roles = self.target.stacked(dataset, roles)
+        return partial(Table, dataset, roles, self._shards, self._mine, self.comm, self.options)
 
     def design(self, table: Table) -> Design:
-        options, columns = self.options, self.spec.replicate_weights
+        """The sampling design, which turns the scores of the table's rows into variances."""
+        options, columns = self.options, self.options.replicate_weights
         design: Design = LinearisedDesign(self.comm, self._strata, options.lonely or "adjust")
         if options.replicate_type is not None:
-            table.dataset.focus(self._mine, keep=False)  # these are many, and read only once
+            table.dataset.focus(self._mine, keep=False)  # They are many, and read only once.
             factor = variance_factor(options.replicate_type, len(columns), options.fay)
             scale = 1.0 if self.target is None else self.target.sample_scale
             design = ReplicateDesign(self.comm, columns, factor, table.weight_unit / scale)
         return design if self.target is None else self.target.design(design)
 
     def _roles(self, response: str) -> Roles:
-        """As in a run of this response alone, but that the lists may name it for others' sake."""
-        spec, strata = self.spec, self.spec.strata
-        covariates, offered = spec.covariates, [n for n in spec.offered if n != response]
-        if covariates is not None and len(spec.responses) > 1:
+        """The roles that the columns would have in a run of this response alone.
+
+        With several responses, the lists of columns may name this one for the sake of the others.
+        """
+        options, strata = self.options, self.options.strata
+        covariates = options.covariates
+        offered = [name for name in self._offered if name != response]
+        if covariates is not None and len(options.responses) > 1:
             covariates = tuple(name for name in covariates if name != response)
-        reserved = [name for name in (spec.fpc, *spec.replicate_weights) if name]
+        reserved = [name for name in (options.fpc, *options.replicate_weights) if name]
         left_out = []
         if self.target is not None and covariates is None:
             left_out = self.target.lacking(offered)
-        also = [*spec.by[1:], *spec.regress]
-        categorical = [name for name in spec.categorical if name != response]
+        also = [*options.by[1:], *options.regress]
+        categorical = [name for name in options.categorical if name != response]
         if covariates is not None:
-            spare = {*spec.responses, strata} - {*covariates, *also}
+            spare = {*options.responses, strata} - {*covariates, *also}
             categorical = [name for name in categorical if name not in spare]
         elif strata is not None and strata not in also:
             categorical = [name for name in categorical if name != strata]
-            is_free = strata in offered and strata not in (*spec.exclude, *left_out, *reserved)
-            (categorical if is_free and self._strata_are_few() else reserved).append(strata)
+            is_free = strata in offered and strata not in (*options.exclude, *left_out, *reserved)
+            if is_free and self._strata_are_few():
+                categorical.append(strata)
+            else:
+                reserved.append(strata)
         return assign_roles(
-            self._dataset, response, covariates, [*categorical, *spec.by[1:]],
-            observed=spec.observed, weights=spec.weights, cluster=spec.cluster,
-            by=spec.by[0] if spec.by else None, offered=offered, where=spec.where,
-            exclude=[*spec.exclude, *left_out], reserved=reserved, also=also,
+            self._dataset, response, covariates, [*categorical, *options.by[1:]],
+            observed=options.observed, weights=options.weights, cluster=options.cluster,
+            by=options.by[0] if options.by else None, offered=offered, where=options.where,
+            exclude=[*options.exclude, *left_out], reserved=reserved, also=also,
         )  # fmt: skip
 
     def _strata_are_few(self) -> bool:
         most = min(_MAX_STRATA, self._dataset.n_rows / _ROWS_PER_STRATUM)
-        return 1 < len(self._strata.keys) <= most and self.spec.strata != self.spec.cluster
+        return 1 < len(self._strata.keys) <= most and self.options.strata != self.options.cluster
 
     def _with_design(self, roles: Roles) -> tuple[Dataset, Roles]:
-        """With clusters nested in the strata, and any weights that the population counts imply."""
+        """Add columns for clusters nested in strata, and for weights that `fpc` implies."""
         dataset: Dataset = self._dataset
         sampling = self._sampling
         if sampling.cluster is not None and sampling.strata is not None:
-            nested = Formula(sampling.columns, lambda run, _: sampling.cluster_keys(run))
+            nested = Formula(sampling.columns, lambda chunk, _: sampling.cluster_keys(chunk))
             name = f"{sampling.cluster} within {sampling.strata}"
             dataset, name = with_column(dataset, name, nested)
             roles = replace(roles, cluster=name)
@@ -131,14 +142,23 @@ class FitPlan:
         return dataset, roles
 
     def _refuse_for_levels(self, response: str) -> None:
-        for keyword, is_given in (
-            ("quantiles", self.options.quantiles),
-            ("bounds", self.options.bounds),
-            ("ratio_to", self.spec.ratio_to),
-            ("regress", self.spec.regress),
-        ):
-            if is_given:
+        for option in OPTIONS.values():
+            if option.needs_numbers and self.options.is_given(option.keyword):
                 raise InputError(
-                    f"{self._dataset.name}: column {response!r} holds levels, and {flag(keyword)} "
+                    f"{self._dataset.name}: column {response!r} holds levels, and {option.name} "
                     "needs a response of numbers"
                 )
+
+
+def _check_agreement(options: Options, comm: Communicator) -> None:
+    """Refuse options that differ between the ranks, as a caller in Python could pass them."""
+    # A target may be each rank's own table.
+    keywords = [name for name, own in OPTIONS.items() if own.decides_result and name != "target"]
+    mine = {name: getattr(options, name) for name in ["responses", *keywords]}
+    mine["missing"] = dict(options.missing)
+    for name, value in comm.bcast(mine).items():
+        if mine[name] != value:
+            raise InputError(
+                f"every rank must pass the same {name}, but rank 0 has {value!r} and rank "
+                f"{comm.rank} has {mine[name]!r}"
+            )

@@ -29,14 +29,14 @@ def task(label: str, total: float) -> Iterator[Advance]:
     if display is None:
         yield lambda amount: None
         return
-    # Only the outermost task is shown: the passes inside a study's replicate are not news.
+    # Only the outermost task is shown, and so not the passes inside a study's replicate.
     with display(label, total) as advance, shown_on(None):
         yield advance
 
 
 @contextmanager
 def stage(label: str) -> Iterator[None]:
-    """Work whose length cannot be foretold. Its time so far is shown, between its own tasks."""
+    """Mark work of unknown length. The display shows its time so far, between its own tasks."""
     display = _display.get()
     with nullcontext() if display is None else display(label, None):
         yield

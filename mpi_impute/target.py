@@ -1,6 +1,7 @@
 """A target table, set below the sample as further rows whose responses are all missing.
 
-The search for a basis, the weights and the check of overlap then serve it as they are.
+The mean over the target is then the mean of the missing responses, so the search for a basis, the
+weights and the check of overlap need no special case for it.
 """
 
 from __future__ import annotations
@@ -12,11 +13,11 @@ from functools import partial
 import numpy as np
 
 from mpi_impute.arrays import Floats, Ints
-from mpi_impute.column_spec import ColumnSpec
 from mpi_impute.errors import InputError, Notice
 from mpi_impute.io.columns import Kind
 from mpi_impute.io.dataset import Dataset
 from mpi_impute.io.readers import names
+from mpi_impute.options import Options
 from mpi_impute.phrases import flag
 from mpi_impute.results.records import Target
 from mpi_impute.survey.design import Design
@@ -28,44 +29,52 @@ from mpi_impute.table.raw_rows import RawRows
 from mpi_impute.table.roles import Roles
 from mpi_impute.table.views import Derived, Formula, Stacked
 
-_FIRST_KEY = -(2**62)  # each of the target's rows is a cluster of its own, with a key from here
+# Each of the target's rows is a cluster of its own, with a key counted from here.
+_FIRST_KEY = -(2**62)
 
 
 class TargetRows:
-    """`mine` are this rank's rows of the two tables together. Making one is collective."""
+    """The target's part in a fit. Every rank must make one.
 
-    def __init__(self, sample: RawRows, target: Dataset, mine: range, spec: ColumnSpec) -> None:
+    `mine` are this rank's rows of the two tables together.
+    """
+
+    def __init__(self, sample: RawRows, target: Dataset, mine: range, options: Options) -> None:
         if sample.comm.size > 1 and (sample.dataset.pinned or target.pinned):
             raise InputError(
                 f"{flag('target')} needs files that every rank can read, and not rows that each "
                 "rank holds"
             )
-        self._sample, self._spec, self._dataset = sample, spec, target
+        self._sample, self._options, self._dataset = sample, options, target
         own = Stacked(sample.dataset, target).split(mine)[1]
         self._raw = RawRows(target, own, sample.comm, width=1)
-        weights = spec.target_weights and target.resolve(spec.target_weights)
+        weights = options.target_weights and target.resolve(options.target_weights)
         self.record = Target(target.name, target.n_rows, weights)
-        self.flag = names.unused("in the target", sample.dataset.kinds)
+        self.indicator = names.unused("in the target", sample.dataset.kinds)
         self._weight = names.unused("weight in either table", sample.dataset.kinds)
         self._cluster = names.unused("cluster in either table", sample.dataset.kinds)
-        # Rows of both tables weigh about the same, which suits the search. Nothing else minds.
-        ratio = _mean_weight(self._raw, weights) / _mean_weight(sample, spec.weights)
+        # The sample's weights are scaled to about the target's, which suits the search and changes
+        # no estimate. A power of two scales them without rounding.
+        ratio = _mean_weight(self._raw, weights) / _mean_weight(sample, options.weights)
         self.sample_scale = float(2 ** np.round(np.log2(ratio)))
 
     def lacking(self, columns: Sequence[str]) -> list[str]:
-        """Those of the sample's columns that the target has not got."""
+        """Those of the sample's columns that the target does not have."""
         kinds = self._dataset.kinds
         return [name for name in columns if names.match(name, kinds) in (None, self.record.weights)]
 
     def stacked(self, sample: Dataset, roles: Roles) -> tuple[Dataset, Roles]:
-        """A row of the sample without a response has no weight, as it says nothing."""
-        spec, weights = self._spec, self.record.weights
+        """The sample with the target below it, and the roles of their columns.
+
+        A row of the sample without a response gets no weight, as it says nothing of the target.
+        """
+        options, weights = self._options, self.record.weights
         read = [name for name in (roles.response, roles.observed, roles.weights) if name]
         scaled = Formula(read, partial(self._scaled, roles))
-        upper = {self.flag: Formula.constant(0), self._weight: scaled}
-        gaps = [*self.lacking([spec.strata] if spec.strata else []), roles.response]
-        lower = dict.fromkeys([*gaps, *spec.replicate_weights], Formula.constant(np.nan))
-        lower |= dict.fromkeys([self.flag, self._weight], Formula.constant(1))
+        upper = {self.indicator: Formula.constant(0), self._weight: scaled}
+        absent = [*self.lacking([options.strata] if options.strata else []), roles.response]
+        lower = dict.fromkeys([*absent, *options.replicate_weights], Formula.constant(np.nan))
+        lower |= dict.fromkeys([self.indicator, self._weight], Formula.constant(1))
         if weights is not None:
             lower[self._weight] = Formula([weights], lambda chunk, _: chunk.weights(weights))
         if roles.observed is not None:
@@ -80,9 +89,9 @@ class TargetRows:
         return dataset, replace(roles, weights=self._weight, cluster=key, has_target=True)
 
     def design(self, sample: Design) -> Design:
-        """The target's own error is that of its weights alone."""
+        """The design of both tables. The target counts as weighted independent rows."""
         target = LinearisedDesign(self._raw.comm, count_strata(self._raw, Sampling()))
-        return TwoSampleDesign(sample, target, self.flag)
+        return TwoSampleDesign(sample, target, self.indicator)
 
     def _scaled(self, roles: Roles, chunk: RawChunk, _: range) -> Floats:
         observed = ~np.isnan(chunk.response(roles.response, roles.observed))
@@ -90,15 +99,15 @@ class TargetRows:
         return observed * (self.sample_scale * weights)
 
     def _left_out(self, sample: Dataset, roles: Roles) -> list[Notice]:
-        asked = self._spec
-        taken: set[str | None] = {*asked.responses, *asked.exclude, *asked.replicate_weights}
-        taken |= {asked.observed, asked.weights, asked.cluster, asked.strata, asked.fpc}
+        options = self._options
+        taken: set[str | None] = {*options.responses, *options.exclude, *options.replicate_weights}
+        taken |= {options.observed, options.weights, options.cluster, options.strata, options.fpc}
         columns = [
             name
             for name in self.lacking(roles.offered)
             if name not in taken and sample.kinds[name] not in (Kind.ROW_NAMES, Kind.MARKER)
         ]
-        if asked.covariates is not None or not columns:
+        if options.covariates is not None or not columns:
             return []
         message = f"Columns that {self._dataset.name} lacks were left out: {names.listed(columns)}."
         return [Notice("dropped_column", message)]

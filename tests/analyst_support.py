@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from mpi_impute.api import KEYWORDS, estimate_on
+from mpi_impute.cli.estimate import estimate
 from mpi_impute.cli.main import build_parser
 from mpi_impute.parallel.communicator import Communicator
 
@@ -51,8 +51,7 @@ def numbers(result):
 def run_flags(path, flags):
     """The result of `mpi-impute estimate PATH FLAGS`, in this process."""
     arguments = build_parser().parse_args(["estimate", str(path), *shlex.split(flags)])
-    keywords = {name: getattr(arguments, name) for name in KEYWORDS}
-    return estimate_on(Communicator(), arguments.inputs, arguments.response, keywords, "")
+    return estimate(arguments, Communicator())
 
 
 def flattened(value, key=""):

@@ -1,26 +1,12 @@
 """The Python calls: their keywords, their messages, and how a result shows itself."""
 
-from inspect import signature
-
 import numpy as np
 import pytest
 
 import mpi_impute
 from analyst_support import columns_of, estimates, survey_frame
-from mpi_impute.api import KEYWORDS
-from mpi_impute.cli.main import build_parser
 
 FRAME = survey_frame(400)
-
-
-def test_both_calls_have_a_keyword_for_each_flag():
-    flags = vars(build_parser().parse_args(["estimate", "in.csv", "--response", "y"]))
-    assert set(flags) - {"command", "run", "inputs", "response"} == set(KEYWORDS)
-    defaults = [
-        [(name, own.default) for name, own in signature(call).parameters.items()][2:]
-        for call in (mpi_impute.estimate, mpi_impute.estimate_files)
-    ]
-    assert defaults[0] == defaults[1]
 
 
 def test_errors_and_warnings_name_keywords():

@@ -21,6 +21,7 @@ from mpi_impute import __version__
 from mpi_impute.parallel import launch, threads
 from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.parallel.selfcheck import check_collectives
+from mpi_impute.phrases import abridged
 
 _VECTOR_SETS = "avx512f", "avx2", "fma", "avx", "sse4.2", "sve2", "sve", "neon", "vsx"
 _MAX_NAMES = 4
@@ -41,8 +42,8 @@ class Finding:
 
 
 def examine(comm: Communicator, asked_threads: int | None) -> list[Finding]:
-    """Collective; the findings are the root's."""
-    count = asked_threads or threads.default_threads(launch.under_launcher())
+    """The findings of all ranks, on the root. Every rank must call it."""
+    count = threads.threads_for(asked_threads)
     mask = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set()
     places = comm.allgather((platform.node(), mask))
     hosts = Counter(host for host, _ in places)
@@ -77,13 +78,8 @@ def _distinct(by_rank: list[list[Finding]]) -> Iterator[Finding]:
     for alike in zip(*by_rank, strict=True):
         for finding in dict.fromkeys(alike):
             ranks = [str(rank) for rank, own in enumerate(alike) if own == finding]
-            where = f" (rank {_some(ranks)})" if len(ranks) < len(alike) else ""
+            where = f" (rank {abridged(ranks, _MAX_NAMES)})" if len(ranks) < len(alike) else ""
             yield replace(finding, text=finding.text + where)
-
-
-def _some(names: list[str]) -> str:
-    rest = len(names) - _MAX_NAMES
-    return ", ".join(names[:_MAX_NAMES]) + (f" and {rest:,} more" if rest > 0 else "")
 
 
 def _counted(count: int, noun: str) -> str:
@@ -132,12 +128,12 @@ def _suits_library(mpiexec: str) -> bool:
 
 
 def _ranks(hosts: Counter[str]) -> Finding:
-    shares = _some([f"{count} on {host}" for host, count in hosts.items()])
+    shares = abridged((f"{count} on {host}" for host, count in hosts.items()), _MAX_NAMES)
     return Finding(f"{_counted(hosts.total(), 'rank')}, {_counted(len(hosts), 'host')}: {shares}")
 
 
 def _threads(count: int, masks: list[set[int]]) -> Finding:
-    """`masks` are the cores that each rank of this host may run on."""
+    """Whether the threads fit the cores. `masks` are the cores allowed to each rank here."""
     own = threads.allowed_cores()
     cores = own if all(mask == masks[0] for mask in masks) else len(set().union(*masks))
     text = f"{count} a rank; {_counted(len(masks), 'rank')} on {_counted(cores, 'core')}"

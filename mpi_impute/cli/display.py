@@ -19,23 +19,24 @@ from mpi_impute.progress import Advance
 
 _BAR_AFTER_SECONDS = 1.0
 _LINE_EVERY_SECONDS = 10.0
+_LINE_EVERY_SHARE = 1 / 20  # Lines grow rarer with a job's age, so that they do not fill its log.
 _TICK_SECONDS = 0.25
 _BAR_WIDTH = 24
 _LAUNCHERS = "mpiexec", "mpirun", "orterun", "prterun"
 _ERASE_LINE = "\r\x1b[K"
 
 _bar_is_up = threading.Event()
-_last_word_is_said = threading.Event()
+_is_ending = threading.Event()
 
 
 def say(line: str) -> None:
-    """One whole line at once, since launchers pass output on in pieces."""
+    """Write a line to standard error in one call, since launchers pass output on in pieces."""
     _write(line + "\n")
 
 
 def say_last(line: str) -> None:
     """As `say`, but safe in a signal handler, which may have interrupted a write."""
-    _last_word_is_said.set()
+    _is_ending.set()
     erase = _ERASE_LINE if _bar_is_up.is_set() else ""
     with suppress(OSError):
         os.write(2, f"{erase}{line}\n".encode(errors="backslashreplace"))
@@ -70,13 +71,14 @@ class Progress:
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self._clock = clock
         self._started = self._last_line = clock()
-        self._open: list[_Work] = []  # the innermost last
+        self._open: list[_Work] = []  # The innermost comes last.
         self._lock = threading.Lock()
         threading.Thread(target=self._keep_showing, daemon=True).start()
 
     @contextmanager
     def __call__(self, label: str, total: float | None) -> Iterator[Advance]:
-        self._open.append(work := _Work(label, total, self._clock()))
+        work = _Work(label, total, self._clock())
+        self._open.append(work)
         try:
             yield work.advance
         finally:
@@ -87,23 +89,23 @@ class Progress:
                     _bar_is_up.clear()
 
     def show(self) -> None:
-        """The innermost work that has lasted long enough to be judged."""
+        """Show the innermost work that has lasted long enough for its pace to be known."""
         with self._lock:
             now = self._clock()
-            ripe = [work for work in self._open if now - work.started >= _TICK_SECONDS]
+            showable = [work for work in self._open if now - work.started >= _TICK_SECONDS]
             age = now - self._started
-            if not ripe or age < _BAR_AFTER_SECONDS:
+            if not showable or age < _BAR_AFTER_SECONDS:
                 return
             if _reaches_terminal():
                 _bar_is_up.set()
-                _write(ripe[-1].described(now, with_bar=True))
-            elif now - self._last_line >= max(_LINE_EVERY_SECONDS, age / 20):
-                self._last_line = now  # ever more rarely, so that a day's job does not fill its log
-                say(ripe[-1].described(now, with_bar=False))
+                _write(showable[-1].described(now, with_bar=True))
+            elif now - self._last_line >= max(_LINE_EVERY_SECONDS, age * _LINE_EVERY_SHARE):
+                self._last_line = now
+                say(showable[-1].described(now, with_bar=False))
 
     def _keep_showing(self) -> None:
-        with suppress(OSError, ValueError):  # standard error has gone
-            while not _last_word_is_said.wait(_TICK_SECONDS):
+        with suppress(OSError, ValueError):  # Standard error has been closed.
+            while not _is_ending.wait(_TICK_SECONDS):
                 self.show()
 
 
@@ -139,7 +141,7 @@ def _reaches_terminal() -> bool:
         return False
     with suppress(OSError):
         if stat.S_ISFIFO(os.fstat(2).st_mode):
-            for name, folder in islice(ancestors(), 2):  # MPICH puts a proxy in between
+            for name, folder in islice(ancestors(), 2):  # MPICH puts a proxy in between.
                 if name.startswith(_LAUNCHERS):
                     return (folder / "fd/2").readlink().is_relative_to("/dev/pts")
     return sys.stderr.isatty()

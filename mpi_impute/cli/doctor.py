@@ -6,7 +6,9 @@ import argparse
 import sys
 from typing import TYPE_CHECKING
 
+from mpi_impute.cli.flags import add_flags
 from mpi_impute.errors import EstimationError
+from mpi_impute.options import Command
 
 if TYPE_CHECKING:
     from mpi_impute.parallel.communicator import Communicator
@@ -15,7 +17,7 @@ HELP = "check the installation; start it as you would start a job"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """It has none of its own."""
+    add_flags(parser, Command.DOCTOR)
 
 
 def run(arguments: argparse.Namespace, comm: Communicator) -> None:

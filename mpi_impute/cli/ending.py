@@ -23,26 +23,27 @@ if TYPE_CHECKING:
 _SIGNALS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGXCPU
 # A launcher kills all ranks when one exits, so those with nothing to say wait for the one that has.
 _SILENT_SECONDS = 2.0
-_DELIVERY_SECONDS = 0.3  # for the launcher to pass the message on
-_ABORT_SECONDS = 3
+_DELIVERY_SECONDS = 0.3  # The launcher needs this long to pass a message on.
+_ABORT_SECONDS = 3  # If MPI_Abort hangs for this long, an alarm kills the process.
 
-_ending = threading.RLock()  # held by the thread that ends the process
-_teams: list[Communicator] = []
+_ending = threading.RLock()  # The thread that ends the process holds it.
+_communicators: list[Communicator] = []
 
 
 def finish(status: int) -> NoReturn:
-    """End in good order. Collective."""
+    """Leave MPI and exit with `status`. Every rank must call it."""
     leave_world()
-    gc.freeze()  # or the interpreter would search Numba's objects for garbage as it exits
-    sys.exit(status)  # not os._exit: MPICH takes leave of its launcher in an exit handler
+    gc.freeze()  # Otherwise the interpreter searches Numba's objects for garbage as it exits.
+    sys.exit(status)  # With os._exit, MPICH could not tell its launcher in an exit handler.
 
 
 def fail(failure: Failure, size: int, speaks: bool) -> NoReturn:
-    """End after an error that all ranks have agreed on. Collective."""
+    """End after an error that all ranks have agreed on. Every rank must call it."""
     _begin(describe(failure, size) if speaks else None)
     with suppress(OSError):
         sys.stdout.flush()
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or Python would fail on a broken one again
+    # Python flushes standard output once more as it exits, and would fail again on a broken one.
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
     finish(_status(failure.error))
 
 
@@ -56,12 +57,14 @@ def refuse_launch(error: LaunchError) -> NoReturn:
     _abort(str(error) if started_by is None or started_by.speaks else None, _status(error))
 
 
-def mourn(rank: int) -> NoReturn:
+def report_dead_rank(rank: int) -> NoReturn:
     _abort(f"rank {rank} was killed, perhaps for want of memory; ending the others.", 1)
 
 
 def describe(failure: Failure, size: int) -> str:
-    error, where = failure.error, f" on rank {failure.rank}" if size > 1 else ""
+    """The one line that tells the user of a failure in a job of `size` ranks."""
+    error = failure.error
+    where = f" on rank {failure.rank}" if size > 1 else ""
     if isinstance(error, InputError | EstimationError):
         text = str(error)
     elif isinstance(error, OSError):
@@ -80,16 +83,19 @@ def describe(failure: Failure, size: int) -> str:
 
 
 def end_on_signals() -> None:
-    """Python runs a handler only between bytecodes, so a thread stands in during long C calls."""
-    heard, told = os.pipe()
-    os.set_blocking(told, False)
-    signal.set_wakeup_fd(told, warn_on_full_buffer=False)
+    """Have each of `_SIGNALS` end the job in good order.
+
+    Python runs a handler only between bytecodes, so a thread stands in during long C calls.
+    """
+    read_end, write_end = os.pipe()
+    os.set_blocking(write_end, False)
+    signal.set_wakeup_fd(write_end, warn_on_full_buffer=False)
     handled = [number for number in _SIGNALS if signal.getsignal(number) != signal.SIG_IGN]
     for number in handled:
         signal.signal(number, lambda number, frame: _stop(number))
 
     def stand_in() -> None:
-        while (number := os.read(heard, 1)[0]) not in handled:
+        while (number := os.read(read_end, 1)[0]) not in handled:
             pass
         time.sleep(_DELIVERY_SECONDS)
         _stop(number)
@@ -103,22 +109,22 @@ def deferring_to(comm: Communicator) -> Iterator[None]:
 
     When that rank gives up, Open MPI stops the others with SIGTERM, which is then not the cause.
     """
-    _teams.append(comm)
+    _communicators.append(comm)
     try:
         yield
     finally:
-        _teams.remove(comm)
+        _communicators.remove(comm)
 
 
 def _stop(number: int) -> NoReturn:
     message = f"stopped by {signal.Signals(number).name}."
     started_by = launcher()
     if started_by is not None:
-        _ending.acquire()  # so that only one thread calls MPI
-        is_silent = started_by.rank or any(comm.is_alarmed() for comm in _teams)
+        _ending.acquire()  # Only one thread may call MPI.
+        is_silent = started_by.rank or any(comm.is_alarmed() for comm in _communicators)
         _abort(None if is_silent else message, 128 + number)
     _begin(message)
-    with suppress(ValueError):  # a shell breaks off its loop only for a death by the signal itself
+    with suppress(ValueError):  # A shell breaks off its loop only if the signal itself kills.
         signal.signal(number, signal.SIG_DFL)
         signal.raise_signal(number)
     os._exit(128 + number)
@@ -127,20 +133,20 @@ def _stop(number: int) -> NoReturn:
 def _abort(message: str | None, status: int) -> NoReturn:
     _begin(message)
     time.sleep(_DELIVERY_SECONDS if message else _SILENT_SECONDS)
-    signal.alarm(_ABORT_SECONDS)  # should MPI_Abort hang, this kills the process
+    signal.alarm(_ABORT_SECONDS)
     abort_world(status)
     os._exit(status)
 
 
 def _begin(message: str | None) -> None:
-    """Speak and tidy up. Any other thread that comes here stays until the process ends."""
+    """Print any message and remove unfinished files. Any other thread that comes here waits."""
     _ending.acquire()
-    with suppress(ValueError):  # only the main thread may, and only it can be interrupted
+    with suppress(ValueError):  # Only the main thread may do this, or can be interrupted.
         for number in _SIGNALS:
             signal.signal(number, lambda number, frame: None)
     if message is not None:
         say_last(f"mpi-impute: error: {message}")
-    # If it is not loaded, nothing has been written; and this is no time to import.
+    # If the module is not loaded, nothing has been written. A signal handler must not import it.
     outputs = sys.modules.get("mpi_impute.io.writers.atomic")
     getattr(outputs, "remove_unfinished", lambda: None)()
 

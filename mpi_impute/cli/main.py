@@ -14,12 +14,13 @@ from typing import TYPE_CHECKING, Any, NoReturn
 from mpi_impute import __version__, progress
 from mpi_impute.cli import display, ending
 from mpi_impute.errors import InputError
+from mpi_impute.options import Command
 from mpi_impute.parallel import launch, threads
 
 if TYPE_CHECKING:
     from mpi_impute.parallel.communicator import Communicator
 
-COMMANDS = "estimate", "predict", "simulate", "partition", "study", "doctor"
+COMMANDS = [str(command.name).lower() for command in Command]
 
 
 class _Parser(argparse.ArgumentParser):
@@ -34,7 +35,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def build_parser(words: Sequence[str] = ()) -> argparse.ArgumentParser:
-    """For all commands, or only for the one that `words` begin with, which loads less."""
+    """The parser of all commands, or of the one that `words` begin with, which loads less."""
     parser = _Parser(
         prog="mpi-impute",
         description="The mean of an often missing response. Run alone, or under mpiexec or srun.",
@@ -49,25 +50,18 @@ def build_parser(words: Sequence[str] = ()) -> argparse.ArgumentParser:
         )
         own.set_defaults(run=command.run)
         command.add_arguments(own)
-        own.add_argument(
-            "--threads",
-            type=_thread_count,
-            metavar="T",
-            help="in each rank (default: 1 under a launcher, else the cores allowed, up to 16)",
-        )
-        own.add_argument("--quiet", action="store_true", help="show no progress")
     return parser
 
 
 def main() -> NoReturn:
     ending.end_on_signals()
-    gc.set_threshold(100_000)  # importing makes many objects and no garbage
+    gc.set_threshold(100_000)  # Importing makes many objects and no garbage.
     # Where colorama is installed, a Numba that has compiled ends by writing a colour code to any
     # terminal. Open MPI gives each rank one, so the code would land in a redirected `--json -`.
     os.environ["NUMBA_DISABLE_ERROR_MESSAGE_HIGHLIGHTING"] = "1"
     arguments = _parse(sys.argv[1:])
     asked = None if isinstance(arguments, InputError) else arguments.threads
-    threads.limit_libraries(asked or threads.default_threads(launch.under_launcher()))
+    threads.limit_libraries(threads.threads_for(asked))
     try:
         mpi_comm = launch.world()
     except launch.LaunchError as error:
@@ -90,7 +84,7 @@ def main() -> NoReturn:
 
 
 def _parse(words: Sequence[str]) -> argparse.Namespace | InputError:
-    """A refusal is kept until the ranks can agree on who reports it."""
+    """The arguments, or their refusal, which waits until the ranks agree on who reports it."""
     try:
         return build_parser(words).parse_args(_attach_codes(words))
     except InputError as refusal:
@@ -109,18 +103,13 @@ def _run(arguments: argparse.Namespace, comm: Communicator) -> None:
 
 
 def _watching(mpi_comm: Any) -> AbstractContextManager[None]:
+    """Watch for the death of a rank under srun, which would leave the others waiting."""
     started_by = launch.launcher()
     if mpi_comm is None or started_by is None or started_by.name != launch.SRUN:
         return nullcontext()
     from mpi_impute.parallel.watch import watching_neighbour
 
-    return watching_neighbour(mpi_comm, ending.mourn)
-
-
-def _thread_count(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"must be a whole number from 1, not {text}")
-    return int(text)
+    return watching_neighbour(mpi_comm, ending.report_dead_rank)
 
 
 def _attach_codes(words: Sequence[str]) -> list[str]:

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mpi_impute.cli.display import say
-from mpi_impute.cli.reading import add_format_arguments, threads_of
-from mpi_impute.errors import InputError
+from mpi_impute.cli.flags import add_flags, options_of, text_section
+from mpi_impute.options import Command
 
 if TYPE_CHECKING:
     from mpi_impute.parallel.communicator import Communicator
@@ -21,38 +21,36 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("model", type=Path, metavar="MODEL", help="a file that --save-model wrote")
     add("inputs", nargs="+", metavar="INPUT", help="a table with the model's covariates")
     add("--out", required=True, type=Path, metavar="OUT", help=".h5, .parquet or .csv")
-    add("--keep-columns", action="store_true", help="add the input's columns to it")
-    add(
-        "--missing",
-        action="append",
-        default=[],
-        metavar="COL=VALUE",
-        help="a code for missing, beside those that the fit was given; repeatable",
+    add_flags(
+        parser,
+        Command.PREDICT,
+        text_section(parser),
+        keep_columns={"help": "add the input's columns to it"},
+        missing={
+            "metavar": "COL=VALUE",
+            "help": "a code for missing, beside those that the fit was given; repeatable",
+        },
+        overwrite={"help": "let OUT replace a file"},
     )
-    add("--overwrite", action="store_true", help="let OUT replace a file")
-    add_format_arguments(parser)
 
 
 def run(arguments: argparse.Namespace, comm: Communicator) -> None:
     from mpi_impute.imputation.predicted_table import write_predictions
-    from mpi_impute.io.columns import ReadOptions, codes_by_column
+    from mpi_impute.inputs import check_codes_name_columns, read_options
+    from mpi_impute.parallel.threads import using_threads
     from mpi_impute.results.summary import printable
 
-    codes = codes_by_column(arguments.missing)
-    if "" in codes:
-        raise InputError(f"--missing needs a column here, as in --missing 'COL={codes[''][0]}'")
-    formats = {
-        key: getattr(arguments, key) for key in ("encoding", "delimiter", "decimal", "dates")
-    }
-    with threads_of(arguments):
+    options = options_of(arguments, Command.PREDICT)
+    check_codes_name_columns(options)
+    with using_threads(options.threads):
         n_rows, notices = write_predictions(
             arguments.model,
             arguments.inputs,
             arguments.out,
             comm,
-            ReadOptions(codes, **formats),
-            keep_columns=arguments.keep_columns,
-            overwrite=arguments.overwrite,
+            read_options(options),
+            keep_columns=options.keep_columns,
+            overwrite=options.overwrite,
         )
     if comm.is_root:
         for notice in notices:

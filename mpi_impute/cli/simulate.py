@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mpi_impute import progress
-from mpi_impute.cli.reading import threads_of
+from mpi_impute.cli.flags import add_flags
 from mpi_impute.errors import InputError
+from mpi_impute.options import Command
 
 if TYPE_CHECKING:
     from mpi_impute.arrays import Floats
@@ -28,22 +29,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0, metavar="S", help="the rows depend on it alone (default: 0)")
     add("--parts", type=int, metavar="L", help="write this many partitions")
     add("--overwrite", action="store_true", help="replace an existing table")
+    add_flags(parser, Command.SIMULATE)
 
 
 def run(arguments: argparse.Namespace, comm: Communicator) -> None:
     from mpi_impute.io import writers
     from mpi_impute.io.columns import Kind
-    from mpi_impute.parallel.threads import ordered_map
+    from mpi_impute.parallel.threads import ordered_map, using_threads
     from mpi_impute.simulation import DESIGNS
     from mpi_impute.table.roles import MAX_COVARIATES
 
     out, n_rows, parts = arguments.out, arguments.rows, arguments.parts
     if arguments.design not in DESIGNS:
         raise InputError(f"--design must be {_DESIGN_NAMES}, not {arguments.design!r}")
-    if n_rows < 1 or arguments.seed < 0:
-        raise InputError("--rows must be at least 1" if n_rows < 1 else "--seed cannot be negative")
+    if n_rows < 1:
+        raise InputError("--rows must be at least 1")
+    if arguments.seed < 0:
+        raise InputError("--seed cannot be negative")
     design = DESIGNS[arguments.design]
-    if (dim := design.check_dim(arguments.dim)) > MAX_COVARIATES:
+    dim = design.check_dim(arguments.dim)
+    if dim > MAX_COVARIATES:
         raise InputError(f"--dim {dim} is more than the limit of {MAX_COVARIATES:,} covariates")
     kinds = dict.fromkeys([*(f"x{j + 1}" for j in range(dim)), "y"], Kind.NUMBER)
     if parts is None:
@@ -61,7 +66,7 @@ def run(arguments: argparse.Namespace, comm: Communicator) -> None:
                 yield block
                 advance(len(block["y"]))
 
-    with threads_of(arguments):
+    with using_threads(arguments.threads):
         if parts is not None:
             writers.write_partitions(
                 out, comm, n_rows, parts, kinds, draw, arguments.overwrite, mapper=ordered_map

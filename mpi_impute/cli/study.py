@@ -7,7 +7,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mpi_impute.cli.display import say
+from mpi_impute.cli.flags import add_flags
 from mpi_impute.errors import InputError
+from mpi_impute.options import Command, parse_options
 
 if TYPE_CHECKING:
     from mpi_impute.parallel.communicator import Communicator
@@ -36,19 +38,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0, metavar="S", help="default: 0")
     add("--quick", action="store_true", help="a small trial: fewer rows, shards and replicates")
     add("--data", type=Path, metavar="DIR", help="for movielens: the unzipped ml-25m folder")
+    add_flags(parser, Command.STUDY)
 
 
 def run(arguments: argparse.Namespace, comm: Communicator) -> None:
     from mpi_impute.io.writers import check_output
-    from mpi_impute.options import Options
-    from mpi_impute.parallel.launch import under_launcher
-    from mpi_impute.parallel.threads import default_threads
+    from mpi_impute.parallel.threads import threads_for
     from mpi_impute.study import published
     from mpi_impute.study.catalogue import Job
     from mpi_impute.study.reports.report import can_draw
     from mpi_impute.study.settings import MAX_REPLICATES, Settings
 
-    Options(seed=arguments.seed).checked()
+    parse_options({"seed": arguments.seed})
     replicates = arguments.replicates
     if replicates is None:
         replicates = _QUICK_REPLICATES if arguments.quick else published.REPLICATES
@@ -64,7 +65,7 @@ def run(arguments: argparse.Namespace, comm: Communicator) -> None:
             say('warning: no plots without Matplotlib; pip install ".[plot]" and run this again')
 
     settings = Settings.quick(arguments.seed) if arguments.quick else Settings(arguments.seed)
-    threads = arguments.threads or default_threads(under_launcher())
+    threads = threads_for(arguments.threads)
     job = Job(arguments.out, settings, replicates, comm, threads)
     for path in job.movielens(arguments.data) if arguments.data else job.simulate(arguments.name):
         print(f"Wrote {path}", flush=True)

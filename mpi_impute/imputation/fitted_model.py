@@ -27,8 +27,7 @@ from mpi_impute.io.dataset import Dataset, open_arrays
 from mpi_impute.io.readers import memory, names
 from mpi_impute.io.writers import check_output
 from mpi_impute.parallel.communicator import Communicator
-from mpi_impute.parallel.launch import under_launcher
-from mpi_impute.parallel.threads import default_threads, ordered_map, using_threads
+from mpi_impute.parallel.threads import ordered_map, using_threads
 from mpi_impute.table.chunks import RawChunk
 
 T = TypeVar("T")
@@ -182,7 +181,7 @@ def _opened(
     comm = Communicator()
     is_bare = isinstance(X, list | tuple) or (isinstance(X, np.ndarray) and not X.dtype.names)
     with (
-        using_threads(default_threads(under_launcher())),
+        using_threads(None),
         open_arrays(X, responses, comm, ReadOptions()) as dataset,
     ):
         for model in models:

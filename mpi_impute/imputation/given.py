@@ -14,11 +14,9 @@ from mpi_impute.imputation.joint import JointDrawer
 from mpi_impute.imputation.prediction import ResponseModel
 from mpi_impute.io.columns import Column, Labels
 from mpi_impute.io.readers.values import is_number
+from mpi_impute.options import MAX_DRAWS
 from mpi_impute.phrases import flag
 from mpi_impute.table.chunks import RawChunk, level_key
-
-# Each draw is a column of the output, so this guards against a slip of the keyboard.
-MAX_DRAWS = 1_000
 
 
 def check_draws(draws: object, least: int) -> None:

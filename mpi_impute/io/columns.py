@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any, Protocol
@@ -92,15 +92,6 @@ class ReadOptions:
     @property
     def decimal_mark(self) -> str | None:
         return _MARKS.get(self.decimal or "")
-
-
-def codes_by_column(entries: Iterable[str]) -> dict[str, tuple[str, ...]]:
-    """Sort the `[COL=]VALUE` entries of --missing by column; those with none go under ""."""
-    codes: dict[str, tuple[str, ...]] = {}
-    for entry in entries:
-        column, _, code = entry.rpartition("=")
-        codes[column] = (*codes.get(column, ()), code)
-    return codes
 
 
 class Source(Protocol):

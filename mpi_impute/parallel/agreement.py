@@ -22,53 +22,57 @@ from mpi_impute.parallel.failure import Failure
 from mpi_impute.parallel.wire import Wire, wait_until
 
 _ALARM_TAG = 1
-_ALARM_AFTER_SECONDS = 0.25
-_GIVE_UP_AFTER_SECONDS = 4.0
-_HEAD_START_SECONDS = 2.0
+_ALARM_AFTER_SECONDS = 0.25  # Most ranks reach a collective sooner, and so need no alarm.
+_GIVE_UP_AFTER_SECONDS = 4.0  # A rank that polls between its blocks of rows answers within this.
+_HEAD_START_SECONDS = 2.0  # The rank that knows the cause gets this long to abort the job first.
 _OUT_OF_STEP = "the ranks fell out of step. All must run the same version with the same options."
 
 GiveUp = Callable[[Failure], NoReturn]
 
 
 class Agreement:
-    """`give_up` ends a job whose other ranks are slow to answer. Without it, they are awaited."""
+    """One rank's side of the roll calls.
+
+    `give_up` ends a job whose other ranks are slow to answer. Without it, they are awaited.
+    """
 
     def __init__(self, wire: Wire, give_up: GiveUp | None) -> None:
-        self.failure: Failure | None = None  # if the last roll call found one
+        self.failure: Failure | None = None  # It is set if the last roll call found one.
         self._wire, self._comm, self._give_up = wire, wire.comm, give_up
         self._rank: int = self._comm.Get_rank()
         self._size: int = self._comm.Get_size()
         self._interrupt: KeyboardInterrupt | None = None
 
-    def roll_call(self, purpose: str, news: int = 0) -> int:
-        """Raise if any rank has failed or has another purpose; else return the highest `news`."""
+    def roll_call(self, purpose: str, value: int = 0) -> int:
+        """Raise if any rank has failed or has another purpose; else return the highest `value`."""
         self.failure = None
         self.raise_interrupt()
-        request, tally = self._answer(purpose, failed=False, news=news)
+        request, tally = self._answer(purpose, failed=False, value=value)
         try:
             wait_until(request.Test)
         except KeyboardInterrupt as interrupt:
             # This rank has answered "all is well", so the others will count on it once more.
             self._interrupt = interrupt
             wait_until(request.Test)
-        any_failed, highest_news, highest_code, minus_lowest_code = tally.tolist()
+        any_failed, highest_value, highest_code, minus_lowest_code = tally.tolist()
         if any_failed:
             self._settle(None, lambda: self._agree(None, []))
         if highest_code != -minus_lowest_code:
             self.failure = Failure.of(EstimationError(_OUT_OF_STEP), 0)
             raise self.failure.error
-        return int(highest_news)
+        return int(highest_value)
 
     def fail(self, error: BaseException) -> NoReturn:
         """Tell the others of `error`, and raise that of the lowest rank that has failed."""
         if self.failure is not None and _stems_from(error, self.failure.error):
             raise self.failure.error
         mine = Failure.of(error, self._rank)
-        if self._wire.is_torn:  # the others are inside a transfer, and hear no roll call
+        if self._wire.is_torn:  # The others are inside a transfer, and hear no roll call.
             self._abort(mine)
-        self._settle(mine, lambda: self._agree(mine, self._summon(mine)))
+        self._settle(mine, lambda: self._agree(mine, self._await_others(mine)))
 
     def poll(self) -> None:
+        """Raise if another rank has sent an alarm."""
         self.raise_interrupt()
         if self.is_alarmed():
             self.roll_call("alarmed")
@@ -84,9 +88,10 @@ class Agreement:
         if interrupt is not None:
             raise interrupt
 
-    def _answer(self, purpose: str, failed: bool, news: int) -> tuple[Any, np.ndarray]:
+    def _answer(self, purpose: str, failed: bool, value: int) -> tuple[Any, np.ndarray]:
+        # The maxima of a code and of its negative agree only if all ranks have the same code.
         code = zlib.crc32(purpose.encode())
-        answer = np.array([failed, news, code, -code], dtype=np.int64)
+        answer = np.array([failed, value, code, -code], dtype=np.int64)
         tally = np.zeros_like(answer)
         return self._comm.Iallreduce(answer, tally, self._wire.mpi.MAX), tally
 
@@ -95,18 +100,18 @@ class Agreement:
             self.failure = agree()
         except BaseException as breakdown:
             if mine is None:
-                time.sleep(_HEAD_START_SECONDS)  # for the rank that knows the real cause
+                time.sleep(_HEAD_START_SECONDS)
             self._abort(mine or Failure.of(breakdown, self._rank))
         self._interrupt = None
         raise self.failure.error
 
-    def _summon(self, mine: Failure) -> list[Any]:
+    def _await_others(self, mine: Failure) -> list[Any]:
         """Wait for the others' next roll call. Returns the alarms that it took to bring them."""
-        request, _tally = self._answer("failing", failed=True, news=0)
+        request, _tally = self._answer("failing", failed=True, value=0)
         alarms = []
         # Low ranks go first, so that a thousand failures do not make a million alarms.
-        turn = _ALARM_AFTER_SECONDS * (1 + 2 * self._rank / self._size)
-        if not wait_until(request.Test, patience=turn) and not self.is_alarmed():
+        delay = _ALARM_AFTER_SECONDS * (1 + 2 * self._rank / self._size)
+        if not wait_until(request.Test, patience=delay) and not self.is_alarmed():
             others = [rank for rank in range(self._size) if rank != self._rank]
             alarms = [self._comm.Isend(b"", rank, _ALARM_TAG) for rank in others]
         if self._give_up is None:
@@ -118,32 +123,35 @@ class Agreement:
         return alarms
 
     def _agree(self, mine: Failure | None, alarms: list[Any]) -> Failure:
-        """Every rank has just answered a roll call, so none has reason to be slow."""
+        """Share the failure of the lowest rank that has one, and receive any alarms in flight.
+
+        Every rank has just answered a roll call, so none has reason to be slow.
+        """
         packed = b"" if mine is None else mine.packed()
         states = np.zeros((self._size, 2), dtype=np.int64)
         state = np.array([len(packed), bool(alarms)], dtype=np.int64)
-        self._promptly([self._comm.Iallgather(state, states)])
+        self._finish_promptly([self._comm.Iallgather(state, states)])
         failed, alarmed = (np.flatnonzero(column).tolist() for column in states.T)
         first = failed[0]
         heard = [self._comm.Irecv(bytearray(), r, _ALARM_TAG) for r in alarmed if r != self._rank]
         message = bytearray(packed if self._rank == first else states[first, 0])
-        self._promptly([*heard, *alarms, self._comm.Ibcast(message, first)])
+        self._finish_promptly([*heard, *alarms, self._comm.Ibcast(message, first)])
         return mine if mine and mine.rank == first else Failure.unpacked(bytes(message))
 
-    def _promptly(self, requests: list[Any]) -> None:
+    def _finish_promptly(self, requests: list[Any]) -> None:
         done = self._wire.mpi.Request.Testall
         if not wait_until(lambda: done(requests), patience=_GIVE_UP_AFTER_SECONDS):
             raise EstimationError("a rank has failed, and did not say why.")
 
     def _abort(self, failure: Failure) -> NoReturn:
-        with suppress(Exception):  # or the root would blame the signal that is to stop it
+        with suppress(Exception):  # Without an alarm, the root would blame its SIGTERM.
             self._comm.Isend(b"", 0, _ALARM_TAG).Test()
         if self._give_up is not None:
             self._give_up(failure)
         with suppress(Exception):
             words = f"{failure.trace}\nmpi-impute: rank {self._rank} aborts: {failure.error!r}\n"
             os.write(2, words.encode(errors="backslashreplace"))
-            time.sleep(_ALARM_AFTER_SECONDS)  # for the launcher to pass them on
+            time.sleep(_ALARM_AFTER_SECONDS)  # The launcher needs time to pass the text on.
         self._wire.mpi.COMM_WORLD.Abort(1)
         os._exit(1)
 

@@ -1,10 +1,9 @@
-"""The ranks and their collective operations, and records of sums that add up over them.
+"""The collective operations of the ranks, with a count of their rounds and bytes.
 
-The collectives, with their byte counts.
-
-Each opens with a roll call, so a rank that raises inside `together` makes all of them raise the
-same exception, and none is left waiting. What can fail in a collective, such as pickling,
-is done before the roll call or after the last message.
+Every rank must call each collective, in the same order. Each opens with a roll call (see
+agreement.py), so a rank that raises inside `together` makes all of them raise the same exception,
+and none is left waiting. Whatever can fail in a collective, such as pickling, is done before the
+roll call or after the last message.
 """
 
 from __future__ import annotations
@@ -26,7 +25,8 @@ from mpi_impute.parallel.launch import check_communicator
 from mpi_impute.parallel.wire import Parcel, Wire, wait_until
 
 T = TypeVar("T")
-_NO_NEWS = -(2**62)  # below any parcel's label
+# A roll call takes the maximum of the ranks' labels, so one with no parcel gives the least of all.
+_NO_LABEL = -(2**62)
 
 
 class Communicator:
@@ -75,8 +75,8 @@ class Communicator:
 
     def allreduce(self, values: Floats) -> Floats:
         """The sum over the ranks, the same to the last bit on all of them."""
-        total = self._reduce("allsum", values)
-        if self._new_round():  # nothing can fail in between, so one roll call serves both
+        total = self._reduce("allreduce", values)
+        if self._new_round():  # Nothing can fail in between, so one roll call serves both.
             self.bytes_sent[self._phase] += (self.size - 1) * total.nbytes * self.is_root
             self._wire.share(total)
         return total
@@ -86,10 +86,11 @@ class Communicator:
         self._new_round()
         for level in range((self.size - 1).bit_length()):
             step = 2**level
-            place, later = self.rank % (2 * step), self.rank + step
+            place = self.rank % (2 * step)
+            later = self.rank + step
             leaving = {self.rank - step: value} if place == step else {}
             sources = [later] if place == 0 and later < self.size else []
-            for other in self._exchange("merge", leaving, sources):
+            for other in self._exchange("allreduce by", leaving, sources):
                 value = combine(value, other)
         return self.bcast(value)
 
@@ -101,17 +102,20 @@ class Communicator:
             return [value, *self._exchange("gather", {}, range(1, self.size))]
         return self._exchange("gather", {0: value})
 
-    def scatter(self, hands: list[T], count: int) -> list[T]:
-        """Send the root's `hands[r]` to each rank r below `count`, with no copy of its arrays.
-        Each of those gets a list of its hand alone, and any other an empty one."""
+    def scatter(self, values: list[T], count: int) -> list[T]:
+        """MPI_Scatterv: send the root's `values[r]` to each rank r below `count`, without copies.
+
+        Each of those ranks gets a list of its own value, and any other an empty list.
+        """
         if not self._new_round():
-            return hands[:1]
+            return values[:1]
         if not self.is_root:
-            return self._exchange("deal", {}, [0] * (self.rank < count))
-        self._exchange("deal", {rank: hands[rank] for rank in range(1, count)})
-        return hands[:1]
+            return self._exchange("scatter", {}, [0] if self.rank < count else [])
+        self._exchange("scatter", {rank: values[rank] for rank in range(1, count)})
+        return values[:1]
 
     def allgather(self, value: T) -> list[T]:
+        """Every rank's value, in rank order, on every rank."""
         values = self.gather(value)
         return self._bcast(values) if self.size > 1 else values
 
@@ -139,7 +143,7 @@ class Communicator:
         if not self._new_round():
             return value
         after, before = (self.rank + 1) % self.size, (self.rank - 1) % self.size
-        return self._exchange("pass on", {after: value}, [before])[0]
+        return self._exchange("ring shift", {after: value}, [before])[0]
 
     def relay(self, items: Iterable[T]) -> Iterator[T]:
         """Yield all ranks' items on the root, in rank order and one at a time.
@@ -153,7 +157,7 @@ class Communicator:
             while True:
                 item = next(mine, None) if self.rank == sender else None
                 parcel = None if item is None else Parcel.of(item)
-                if not self._agreement.roll_call("relay", news=parcel is not None):
+                if not self._agreement.roll_call("relay", value=parcel is not None):
                     break
                 if parcel is not None:
                     self.bytes_sent[self._phase] += parcel.nbytes
@@ -195,10 +199,11 @@ class Communicator:
         self.rounds[self._phase] += 1
         return self.size > 1
 
-    def _begin(self, purpose: str, nbytes: int, news: int = 0) -> int:
-        news = self._agreement.roll_call(purpose, news)
+    def _begin(self, purpose: str, nbytes: int, label: int = 0) -> int:
+        """Hold the roll call and count the bytes. Returns the highest of the ranks' labels."""
+        label = self._agreement.roll_call(purpose, label)
         self.bytes_sent[self._phase] += nbytes
-        return news
+        return label
 
     def _reduce(self, purpose: str, values: Floats) -> Floats:
         total = np.array(values, dtype=np.float64, order="C")
@@ -209,7 +214,7 @@ class Communicator:
 
     def _bcast(self, value: Any) -> Any:
         if not self.is_root:
-            return self._wire.bcast(None, self._begin("bcast", 0, _NO_NEWS)).open()
+            return self._wire.bcast(None, self._begin("bcast", 0, _NO_LABEL)).open()
         parcel = Parcel.of(value)
         self._begin("bcast", (self.size - 1) * _size_of(value, parcel), parcel.label)
         # The root too opens the parcel, so that its arrays are laid out as the others' are.
@@ -224,7 +229,7 @@ class Communicator:
 
 
 def _size_of(value: Any, parcel: Parcel) -> int:
-    """An array counts as its numbers alone, as in the paper's costs."""
+    """The bytes to count for a value. An array counts as its numbers alone, as in the paper."""
     if value is None:
         return 0
     return value.nbytes if isinstance(value, np.ndarray) else parcel.nbytes
@@ -239,5 +244,5 @@ class Additive:
         return type(self)(*(getattr(self, name) + getattr(other, name) for name in names))
 
     def over_ranks(self, comm: Communicator) -> Self:
-        """Collective: one Reduce and one Bcast."""
+        """The sum over the ranks, by one Reduce and one Bcast. Every rank must call it."""
         return comm.allreduce_by(self, add)

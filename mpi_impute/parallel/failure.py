@@ -20,7 +20,7 @@ class Failure:
 
     error: BaseException
     rank: int
-    place: str  # as in "gram.py:12"
+    place: str  # The file and line, as in "solvers.py:12".
     trace: str
 
     @classmethod
@@ -30,7 +30,7 @@ class Failure:
         return cls(error, rank, place, "".join(frames.format()).rstrip())
 
     def packed(self) -> bytes:
-        """The error is pickled apart, beside a plain stand-in for it."""
+        """The failure as bytes. A plain stand-in goes along, in case the error cannot be read."""
         pickled = b""
         with suppress(Exception):
             pickled = pickle.dumps(self.error)
@@ -39,7 +39,7 @@ class Failure:
     @classmethod
     def unpacked(cls, packed: bytes) -> Failure:
         pickled, error, *where = pickle.loads(packed)
-        with suppress(Exception):  # its class may be unknown here, or want other arguments
+        with suppress(Exception):  # Its class may be unknown here, or want other arguments.
             if isinstance(original := pickle.loads(pickled), BaseException):
                 error = original
         return cls(error, *where)

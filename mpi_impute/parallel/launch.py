@@ -35,8 +35,8 @@ class Launcher:
 
     name: str
     rank: int
-    size: int | None  # not every launcher says
-    offers_pmi: bool  # these are the two protocols by which it may introduce the ranks
+    size: int | None  # Not every launcher gives it.
+    offers_pmi: bool  # PMI and PMIx are the protocols by which it may introduce the ranks.
     offers_pmix: bool
 
     @property
@@ -59,8 +59,9 @@ def launcher() -> Launcher | None:
 
 
 def _named_by_environment() -> Launcher | None:
-    """Other launchers start their helpers by srun, so their own variables come first.
+    """The launcher that the environment's variables show, if any.
 
+    Other launchers start their helpers by srun, so their own variables come first.
     SLURM_NTASKS is no evidence: a plain command in a batch script sees it too.
     """
     given = os.environ
@@ -106,7 +107,7 @@ def load_mpi() -> Any:
     import mpi4py
 
     mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
-    with warnings.catch_warnings():  # of a mismatch, on every rank; we say it once
+    with warnings.catch_warnings():  # Every rank would warn of a mismatch that we report once.
         warnings.filterwarnings("ignore", "suspicious MPI execution environment")
         try:
             from mpi4py import MPI
@@ -122,14 +123,14 @@ def load_mpi() -> Any:
 
 
 def library_name() -> str:
-    """As in "Open MPI v4.1.4"."""
+    """The MPI library's name and version, such as "Open MPI v4.1.4"."""
     title = load_mpi().Get_library_version().strip("\0 \n").splitlines()[0].split(",")[0]
     name = " ".join(word for word in title.split() if word != "Version:")
     return f"{name} from the mpich wheel" if _is_wheel() else name
 
 
 def is_open_mpi() -> bool:
-    """The other family is MPICH, with Intel MPI, MVAPICH and Cray's."""
+    """Whether the library is Open MPI, and not of MPICH's family (Intel MPI, MVAPICH, Cray)."""
     return bool(load_mpi().get_vendor()[0] == "Open MPI")
 
 
@@ -145,7 +146,7 @@ def world() -> Any:
     except LaunchError:
         if started_by.shows_others:
             raise
-        return None  # were there others after all, one of them would end the job
+        return None  # If there are other ranks after all, one of them ends the job.
     check_communicator(mpi.COMM_WORLD)
     return mpi.COMM_WORLD
 
@@ -175,7 +176,7 @@ def unlink_shared_memory() -> None:
 
 
 def leave_world() -> None:
-    """MPI_Finalize, if MPI is running. Collective."""
+    """MPI_Finalize, if MPI is running. Every rank must call it."""
     if (mpi := _running_mpi()) is not None:
         mpi.Finalize()
 
@@ -201,14 +202,14 @@ def _start(mpi: Any, started_by: Launcher) -> None:
             f"a program between {started_by.name} and this one has closed their connection "
             f"(PMI_FD). Keep it open, as with close_fds=False. {_TO_RUN_ALONE}"
         )
-    if _is_wheel():  # it knows only PMI, and gives up if it is offered PMIx as well
+    if _is_wheel():  # It knows only PMI, and gives up if it is offered PMIx as well.
         for name in [name for name in os.environ if name.startswith("PMIX_")]:
             del os.environ[name]
-    mpi.Init_thread(mpi.THREAD_SERIALIZED)  # another thread may have to end the job
+    mpi.Init_thread(mpi.THREAD_SERIALIZED)  # Another thread may have to end the job.
 
 
 def _cannot_start(started_by: Launcher) -> bool:
-    """Only the pairs that are known to fail. Any other is tried."""
+    """Whether this launcher and library are known to fail together. Any other pair is tried."""
     if not is_open_mpi():
         needs_pmix = started_by.name == OPEN_MPI or started_by.offers_pmix
         return _is_wheel() and needs_pmix and not started_by.offers_pmi
@@ -224,7 +225,7 @@ def _is_socket(descriptor: int) -> bool:
 
 
 def _open_mpi_lacks_pmi() -> bool:
-    """Up to version 4 it could be built with SLURM's PMI, as the components s1 and s2."""
+    """Whether Open MPI lacks SLURM's PMI, which up to version 4 was its components s1 and s2."""
     import subprocess
 
     _, version = load_mpi().get_vendor()
@@ -239,7 +240,8 @@ def _open_mpi_lacks_pmi() -> bool:
 
 
 def _is_wheel() -> bool:
-    return "/p/mpich/" in load_mpi().Get_library_version()  # it gives its own address there
+    """Whether the library is that of the mpich wheel, which gives its own address as a version."""
+    return "/p/mpich/" in load_mpi().Get_library_version()
 
 
 def _mismatch(started_by: Launcher) -> LaunchError:

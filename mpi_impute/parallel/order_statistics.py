@@ -9,8 +9,9 @@ import numpy as np
 from mpi_impute.arrays import Floats, Ints
 from mpi_impute.parallel.communicator import Communicator
 
-_BINS = 2**16  # shared among the ranges of one pass
-_KEPT_VALUES = 2**21
+_BINS = 2**16  # These are shared among the ranges of one pass.
+_MIN_BINS = 256  # With this many for each range, eight passes settle any 64-bit key.
+_KEPT_VALUES = 2**21  # With their weights, this many candidates take 32 MB.
 _SIGN_OFF = np.int64(2**63 - 1)
 
 
@@ -27,7 +28,8 @@ def smallest_reaching(
     high = np.full(len(masses), _keys(np.array([np.inf]))[0])
     wanted = np.array(masses, dtype=np.float64)
     source = _Narrowing(pieces)
-    while len(open_ := np.flatnonzero(low < high)):
+    while (low < high).any():
+        open_ = np.flatnonzero(low < high)
         ranges, which = np.unique(np.stack([low, high], 1)[open_], axis=0, return_inverse=True)
         totals, least, most = comm.allreduce_by(
             _histograms(source.within(ranges), ranges), _combined
@@ -74,13 +76,15 @@ class _Narrowing:
         self._kept: list[tuple[Ints, Floats]] | None = None
 
     def within(self, ranges: Ints) -> Iterator[tuple[Ints, Floats]]:
-        """Each call's ranges must lie within those of the call before."""
-        source = self._kept
-        fresh = ((_keys(y), weights) for y, weights in self._pieces()) if source is None else source
+        """The keys and weights in `ranges`, which must lie within those of the call before."""
+        source: Iterable[tuple[Ints, Floats]] | None = self._kept
+        if source is None:
+            source = ((_keys(y), weights) for y, weights in self._pieces())
         kept, count = [], 0
-        for keys, weights in fresh:
+        for keys, weights in source:
             inside = np.flatnonzero(((keys >= ranges[:, :1]) & (keys <= ranges[:, 1:])).any(axis=0))
-            piece, count = (keys[inside], weights[inside]), count + len(inside)
+            piece = keys[inside], weights[inside]
+            count += len(inside)
             if count <= _KEPT_VALUES:
                 kept.append(piece)
             yield piece
@@ -88,7 +92,7 @@ class _Narrowing:
 
 
 def _histograms(pieces: Iterable[tuple[Ints, Floats]], ranges: Ints) -> Histograms:
-    count = max(_BINS // len(ranges), 256)
+    count = max(_BINS // len(ranges), _MIN_BINS)
     shape = len(ranges), count
     totals, least, most = np.zeros(shape), np.full(shape, _SIGN_OFF), np.full(shape, -_SIGN_OFF)
     for keys, weights in pieces:

@@ -43,7 +43,7 @@ def wait_for_end(pid: int) -> bool:
         handle = os.pidfd_open(pid)
     except ProcessLookupError:
         return True
-    except (AttributeError, OSError):  # it came with Linux 5.3
+    except (AttributeError, OSError):  # `pidfd_open` came with Linux 5.3.
         return False
     watcher = select.poll()  # `select.select` refuses descriptors from 1,024 up
     watcher.register(handle, select.POLLIN)

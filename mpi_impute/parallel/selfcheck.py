@@ -11,7 +11,7 @@ import numpy as np
 from mpi_impute.parallel.communicator import Communicator
 
 _SMALL_SUMS = 20
-_RING_VALUES = 1 << 19
+_RING_VALUES = 1 << 19  # At 4 MB, bandwidth and not latency decides the time.
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,15 +22,17 @@ class SelfCheck:
 
 
 def check_collectives(comm: Communicator) -> SelfCheck:
-    """Collective."""
-    rank, size, ranks = comm.rank, comm.size, list(range(comm.size))
+    """Try each collective, and time a sum and the ring. Every rank must call it."""
+    rank, size = comm.rank, comm.size
+    ranks = list(range(size))
     sums, seconds = [], []
     for _ in range(_SMALL_SUMS):
         started = time.perf_counter()
         sums.append(comm.allreduce(np.array([rank + 1.0]))[0])
         seconds.append(time.perf_counter() - started)
     block = np.arange(_RING_VALUES, dtype=np.float64)
-    leaving, started = block + rank, time.perf_counter()
+    leaving = block + rank
+    started = time.perf_counter()
     arrived = comm.ring_shift(leaving)
     rate = block.nbytes / (time.perf_counter() - started)
     is_right = {

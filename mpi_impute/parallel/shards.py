@@ -1,4 +1,4 @@
-"""Shards, the paper's machines, and how they are dealt to the ranks."""
+"""Shards, the paper's machines, and how they are shared among the ranks."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 
-_DEFAULT_SHARD_ROWS = 5_000
+_DEFAULT_SHARD_ROWS = 5_000  # The kernel sums cost the square of this for each shard.
 
 
 def default_shards(n_rows: int) -> int:
@@ -20,7 +20,7 @@ def even_start(total: int, parts: int, part: int) -> int:
 
 
 def share_of(total: int, workers: range, rank: int) -> range:
-    """The run of `total` items that falls to `rank` when they are split among `workers`."""
+    """The range of `total` items that falls to `rank` when they are split among `workers`."""
     if rank not in workers:
         return range(0)
     place = rank - workers.start
@@ -29,7 +29,7 @@ def share_of(total: int, workers: range, rank: int) -> range:
 
 @dataclass(frozen=True, slots=True)
 class Shards:
-    """Contiguous runs of rows: even ones, unless `starts` gives their bounds."""
+    """Contiguous ranges of rows: even ones, unless `starts` gives their bounds."""
 
     n_rows: int
     count: int
@@ -47,6 +47,6 @@ class Shards:
         return range(self.start(shards.start), self.start(shards.stop))
 
     def starting_in(self, rows: range) -> range:
-        """The shards whose first row is among `rows`: those that the rows' rank answers for."""
+        """The shards whose first row is among `rows`, and so belong to their rank."""
         every = range(self.count)
         return range(*(bisect_left(every, row, key=self.start) for row in (rows.start, rows.stop)))

@@ -18,12 +18,13 @@ from math import ceil
 from pathlib import Path
 from typing import Any, TypeVar
 
+from mpi_impute.parallel.launch import under_launcher
 from mpi_impute.phrases import speaks_python
 
 T = TypeVar("T")
 R = TypeVar("R")
 
-_MAX_BY_DEFAULT = 16  # each thread holds a block or two, and one reader cannot feed more
+_MAX_BY_DEFAULT = 16  # Each thread holds a block or two, and one reader cannot feed more.
 _CGROUP = Path("/sys/fs/cgroup")
 _pool: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("pool", default=None)
 _BLAS_VARIABLES = (
@@ -39,7 +40,7 @@ def allowed_cores() -> int:
     """The least of what the affinity mask, a container's quota and a batch job allow."""
     has_mask = hasattr(os, "sched_getaffinity")
     limits = [len(os.sched_getaffinity(0)) if has_mask else os.cpu_count() or 1]
-    with suppress(KeyError, ValueError):  # not every site binds a job to its cores
+    with suppress(KeyError, ValueError):  # Not every site binds a job to its cores.
         limits.append(int(os.environ["SLURM_CPUS_ON_NODE"]))
     for names in ["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]:
         with suppress(OSError, ValueError):
@@ -49,13 +50,18 @@ def allowed_cores() -> int:
     return min(limit for limit in limits if limit > 0)
 
 
-def default_threads(launched: bool) -> int:
-    """One thread a rank under a launcher; else the cores that this process may use."""
-    return 1 if launched else min(allowed_cores(), _MAX_BY_DEFAULT)
+def threads_for(asked: int | None, n_ranks: int = 1) -> int:
+    """The threads of this rank: as asked, else one among other ranks, else the allowed cores."""
+    if asked is not None:
+        return asked
+    return 1 if n_ranks > 1 or under_launcher() else min(allowed_cores(), _MAX_BY_DEFAULT)
 
 
 def limit_libraries(threads: int) -> None:
-    """Keep BLAS and Arrow from starting a thread for each core as they load. For the command."""
+    """Keep BLAS and Arrow from starting a thread for each core as they load.
+
+    It changes the environment, so only the command calls it.
+    """
     global _blas_is_serial
     os.environ.update(dict.fromkeys(_BLAS_VARIABLES, "1"), OMP_NUM_THREADS=str(threads))
     # With a heap of its own beside NumPy's, Arrow takes more memory and more page faults.
@@ -77,8 +83,9 @@ def _serial_blas() -> AbstractContextManager[Any]:
 
 
 @contextmanager
-def using_threads(count: int) -> Iterator[None]:
-    """Let `ordered_map` use `count` threads inside the block."""
+def using_threads(asked: int | None, n_ranks: int = 1) -> Iterator[None]:
+    """Let `ordered_map` use as many threads as `threads_for` gives, inside the block."""
+    count = threads_for(asked, n_ranks)
     # A new thread starts with no context, but the errors that it raises go to the same caller.
     executor = ThreadPoolExecutor(
         count, initializer=speaks_python.set, initargs=(speaks_python.get(),)

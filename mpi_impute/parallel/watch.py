@@ -13,14 +13,15 @@ from typing import Any
 from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.parallel.processes import wait_for_end
 
-_GRACE_SECONDS = 2.0  # for a launcher, or the dying rank itself, to end the job first
+_GRACE_SECONDS = 2.0  # A launcher, or the dying rank itself, may end the job first.
 
 
 @contextmanager
 def watching_neighbour(mpi_comm: Any, on_death: Callable[[int], object]) -> Iterator[None]:
-    """Call `on_death(rank)`, on another thread, if the next rank on this host dies. Collective.
+    """Call `on_death(rank)`, on another thread, if the next rank on this host dies.
 
     srun lets a step go on when a task is killed, unless it is given --kill-on-bad-exit.
+    Every rank must call it.
     """
     comm = Communicator(mpi_comm)
     processes = comm.allgather((_process_table(), os.getpid()))
@@ -42,7 +43,7 @@ def watching_neighbour(mpi_comm: Any, on_death: Callable[[int], object]) -> Iter
 
 
 def _process_table() -> object:
-    """The same for ranks that can see each other's process ids, which containers may not."""
+    """A key that is equal for ranks that see each other's process ids, as containers may not."""
     try:
         boot = Path("/proc/sys/kernel/random/boot_id").read_text()
         return platform.node(), boot, Path("/proc/self/ns/pid").stat().st_ino

@@ -23,22 +23,32 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 _TAG = 0
-_MESSAGE_BYTES = 1 << 30  # MPI counts in 32 bits
-_UNIT_BYTES = 256  # so the all-to-all counts in these, and a rank may send 512 GiB
-_INLINE_BYTES = 1 << 14  # smaller arrays are cheaper to copy than to send on their own
-_SPIN_SECONDS = 1e-4  # a rank that is running answers sooner than a core is handed back
-_LONGEST_NAP = 0.01
+_MESSAGE_BYTES = 1 << 30  # MPI counts in 32 bits, so a longer message is cut up.
+_UNIT_BYTES = 256  # The all-to-all counts in these units, so that a rank may send 512 GiB.
+_INLINE_BYTES = 1 << 14  # A smaller array is cheaper to copy than to send on its own.
+_SPIN_SECONDS = 1e-4  # A rank that is running answers sooner than a core is handed back.
+_EAGER_SECONDS = 0.002  # Polling goes on without sleep for this long.
+_SLEEP_SHARE = 1 / 50  # Each sleep is this share of the wait so far, so it adds 2% at most.
+_MAX_SLEEP_SECONDS = 0.01
+_SLOWEST_BYTES_PER_SECOND = (
+    5e7  # A transfer is polled eagerly for as long as it takes at this rate.
+)
 
 
-def wait_until(is_done: Callable[[], Any], eager: float = 0.002, patience: float = inf) -> bool:
-    """Ask without pause for `eager` seconds, then between naps. False if patience runs out."""
+def wait_until(
+    is_done: Callable[[], Any], eager: float = _EAGER_SECONDS, patience: float = inf
+) -> bool:
+    """Poll without pause for `eager` seconds, and then between sleeps, for `patience` at most.
+
+    Returns whether `is_done` came true.
+    """
     start = time.monotonic()
     while not is_done():
         waited = time.monotonic() - start
         if waited > patience:
             return False
         if waited > eager:
-            time.sleep(min(waited / 50, _LONGEST_NAP))
+            time.sleep(min(waited * _SLEEP_SHARE, _MAX_SLEEP_SECONDS))
         elif waited > _SPIN_SECONDS:
             os.sched_yield()
     return True
@@ -75,7 +85,7 @@ class Parcel:
 
     @property
     def label(self) -> int:
-        """Most parcels have one piece, and this is its size. Otherwise, minus their number."""
+        """The size of the only piece, as is usual, or else minus the number of pieces."""
         return len(self.pieces[0]) if len(self.pieces) == 1 else -len(self.pieces)
 
     def messages(self) -> list[memoryview]:
@@ -108,7 +118,8 @@ class Wire:
     def __init__(self, comm: Any) -> None:
         from mpi4py import MPI
 
-        self.mpi, self.is_torn = MPI, False
+        self.mpi = MPI
+        self.is_torn = False  # It is set if this rank has left the others inside a transfer.
         self.comm, request = comm.Idup()
         self._finish([request])
 
@@ -144,7 +155,8 @@ class Wire:
         ]
         arriving = []
         for rank in sources:
-            arriving.append(parcel := Parcel.blank(self._receive_sizes(rank)))
+            parcel = Parcel.blank(self._receive_sizes(rank))
+            arriving.append(parcel)
             requests += [self.comm.Irecv(message, rank, _TAG) for message in parcel.messages()]
         self._finish(requests, sum(parcel.nbytes for parcel in [*leaving.values(), *arriving]))
         return arriving
@@ -172,8 +184,9 @@ class Wire:
         return sizes
 
     def _finish(self, requests: list[Any], nbytes: int = 0) -> None:
-        # A long message moves only while both ends ask after it, so neither may nap too soon.
-        wait_until(lambda: self.mpi.Request.Testall(requests), eager=0.002 + nbytes / 5e7)
+        # A long message moves only while both ends poll it, so neither may sleep too soon.
+        eager = _EAGER_SECONDS + nbytes / _SLOWEST_BYTES_PER_SECOND
+        wait_until(lambda: self.mpi.Request.Testall(requests), eager)
 
 
 def _slots(units: np.ndarray, counts: np.ndarray) -> list[np.ndarray]:

@@ -154,7 +154,7 @@ def test_a_lone_process_takes_the_cores_it_is_allowed(monkeypatch, tmp_path, fil
     monkeypatch.setattr(threads, "_CGROUP", tmp_path)
     monkeypatch.setattr(os, "environ", env)
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: set(range(12)), raising=False)
-    assert threads.default_threads(launched=False) == cores
+    assert threads.threads_for(None) == cores
 
 
 def test_the_libraries_of_a_rank_start_one_thread_each(tmp_path):
