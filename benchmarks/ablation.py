@@ -1,7 +1,7 @@
 """What each proposer of the search earns: the seven and the awkward designs, fitted without it.
 
 Bias is in efficient standard errors, and time is CPU time on one thread. A proposer is needless
-if no design grows worse or slower without it. Sharpened and SingleValues earn their place in
+if no design grows worse or slower without it. StepProducts and SingleValues earn their place in
 small tables, which `--rows 20000 --seeds 3` shows.
 """
 

@@ -30,8 +30,7 @@ from mpi_impute.basis.trees import Forest
 from mpi_impute.errors import Notice
 from mpi_impute.learners.boosting import BoostingParameters, boost, make_bins
 from mpi_impute.nuisance.search.sample_fit import SampleFit
-from mpi_impute.nuisance.search.sweeps import ReduceSum
-from mpi_impute.nuisance.search.workers import HELD_OUT
+from mpi_impute.nuisance.search.workers import HELD_OUT, ReduceSum
 from mpi_impute.nuisance.training_set import (
     TrainingSet,
     TrainingSetBuilder,

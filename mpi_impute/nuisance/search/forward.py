@@ -1,4 +1,9 @@
-"""The greedy forward search for a basis. It tries what its proposers offer."""
+"""The greedy forward search for a basis.
+
+In each iteration the proposers offer candidate terms, forward selection adds the best of them, and
+backward elimination drops the terms that these have made redundant. The search runs on the pilot
+sample and then on a larger second one, until an iteration no longer moves the estimate.
+"""
 
 from __future__ import annotations
 
@@ -16,170 +21,240 @@ from mpi_impute.nuisance.search.candidates import PROPOSERS
 from mpi_impute.nuisance.search.candidates.proposer import Candidates
 from mpi_impute.nuisance.search.sample_fit import SampleFit
 from mpi_impute.nuisance.search.selection import Shortlist, backward_elimination
-from mpi_impute.nuisance.search.sweeps import Cross, CrossSums, Spread, SpreadSums
+from mpi_impute.nuisance.search.sweeps import CrossProducts, ScoreVariances
 from mpi_impute.table.blocks import Block
 from mpi_impute.table.dependence import excess_variance
 
-_MAX_PASSES = 5, 3  # on the pilot and on the second sample; where there is only one, their sum
-_FIRST_PASSES = 2  # take the plain structure of any table, and so are no part of a trend
-_TERMS_A_PASS = 6, 32
-_OBSERVED_PER_TERM = 12
-_SETTLED = 0.1  # standard errors, by which a pass shifts the estimate, for it to be the last
-# Structure that is spread over many terms shows as terms that keep coming and push one way:
-_MANY_TERMS = 16  # in one pass
-_ONE_WAY_Z = 2.8
-_DEAR_ROWS, _NO_WAY_Z = 250_000, 1.5
+
+@dataclass(frozen=True, slots=True)
+class SearchParameters:
+    """How far the search goes, and what a term must show to enter. The values are empirical."""
+
+    # The most iterations on each sample. Where the pilot is the only sample, it gets both counts.
+    pilot_iterations: int = 5
+    second_sample_iterations: int = 3
+    # The basis gains at most one term for this many observed rows, which bounds the leverage.
+    observed_rows_per_term: int = 12
+    # One iteration may add a term for every `rows_per_new_term` observed rows, within these
+    # bounds. Small steps let the next candidates build on the terms just chosen.
+    rows_per_new_term: int = 400
+    new_terms_bounds: tuple[int, int] = (6, 32)
+
+    # The search has converged once an iteration moves the estimate by less than `tolerance`
+    # standard errors, and either adds fewer than `few_terms` or follows another such iteration.
+    tolerance: float = 0.1
+    few_terms: int = 4
+
+    # The first iterations find the main structure of any table, so the `Trend` leaves them out.
+    burn_in_iterations: int = 2
+    # The search gives up if an iteration still adds `many_terms` and the trend's |z| is above
+    # `give_up_z`. The structure is then spread too thinly, and the general learners do better.
+    many_terms: int = 16
+    give_up_z: float = 2.8
+    # On a sample above `costly_rows`, it stops after an iteration whose own |z| is below
+    # `no_trend_z`. Such terms improve m̂ alone, and remove no bias.
+    costly_rows: int = 250_000
+    no_trend_z: float = 1.5
+
+    # The rest define the threshold for entry; see `_entry_thresholds`.
+    terms_per_atom: int = 10
+    min_atoms: int = 20
+    adaptive_penalty: float = 4.0
+    large_sample_ratio: float = 1.5
+    large_sample_discount: float = 0.8
+
+
+SEARCH = SearchParameters()
+
+
+def search(fit: SampleFit) -> Trend | None:
+    """Grow the basis of `fit`, and return the trend of its later terms.
+
+    Returns None if the search gave up, because the structure is spread over too many terms.
+    """
+    forward = _ForwardSearch(fit)
+    if len(fit.workers.sizes) == 1:
+        iterations = SEARCH.pilot_iterations + SEARCH.second_sample_iterations
+        return Trend.of(list(forward.iterate(0, iterations))[SEARCH.burn_in_iterations :])
+    updates = list(forward.iterate(0, SEARCH.pilot_iterations))[SEARCH.burn_in_iterations :]
+    for update in forward.iterate(1, SEARCH.second_sample_iterations):
+        updates.append(update)
+        has_trend = abs(Trend.of(updates).z) > SEARCH.give_up_z + fit.z_margin
+        if has_trend and len(update.terms) >= SEARCH.many_terms:
+            return None
+        if fit.sample_size > SEARCH.costly_rows and abs(Trend.of([update]).z) < SEARCH.no_trend_z:
+            break
+    return Trend.of(updates)
 
 
 def search_block(inputs: Sequence[Input], rows: Block, offset: float) -> Model:
-    """The regression on these rows, which are all observed, by this process alone."""
+    """Search on these rows, which are all observed, without other ranks, and return the model."""
     fit = SampleFit.alone(inputs, rows, offset)
     search(fit)
     return fit.model
 
 
-def search(fit: SampleFit) -> Trend | None:
-    """Grow the basis on the pilot and then on the second sample, and say what its last terms
-    suggest is left. None if it gave up, on structure that is spread over too many terms."""
-    passes = _Passes(fit)
-    if len(fit.workers.sizes) == 1:
-        return Trend.of(list(passes.on(0, sum(_MAX_PASSES)))[_FIRST_PASSES:])
-    gains = list(passes.on(0, _MAX_PASSES[0]))[_FIRST_PASSES:]
-    for gain in passes.on(1, _MAX_PASSES[1]):
-        gains.append(gain)
-        if len(gain.terms) >= _MANY_TERMS and abs(Trend.of(gains).z) > _ONE_WAY_Z + fit.z_margin:
-            return None
-        # Terms that push no way are of m alone, and more of them would only cost dear passes.
-        if fit.sample_size > _DEAR_ROWS and abs(Trend.of([gain]).z) < _NO_WAY_Z:
-            break
-    return Trend.of(gains)
-
-
-class _Passes:
-    def __init__(self, fit: SampleFit) -> None:
-        self._fit, self._proposers = fit, [kind() for kind in PROPOSERS]
-        self._turn, self._newest = 0, list[Term]()
-
-    def on(self, stage: int, most: int) -> Iterator[Gain]:
-        """Add terms on one sample, until they no longer shift the estimate."""
-        fit, sizes = self._fit, self._fit.workers.sizes
-        fit.move_to(stage)
-        for proposer in self._proposers:
-            proposer.enter(fit)
-        # What a small sample can resolve is coarse, and the next will take it further.
-        settled = _SETTLED * max(sizes[min(1, len(sizes) - 1)] / fit.sample_size, 1.0)
-        rows = min(fit.n_observed, fit.sample_size)
-        limit, calm = fit.n_fixed + rows // _OBSERVED_PER_TERM, False
-        a_pass = min(max(_TERMS_A_PASS[0], rows // 400), _TERMS_A_PASS[1])
-        for _ in range(most):
-            if len(fit.basis) >= limit:
-                return
-            yield (gain := self._one(min(a_pass, limit - len(fit.basis))))
-            if self._turn == 1:
-                continue  # some kinds of term are first tried in the second pass
-            if fit.n_observed == fit.n_rows:  # no term moves a plain mean, but predictions gain
-                if not gain.terms:
-                    return
-            elif abs(gain.shift) < settled and (gain.is_slight or calm):
-                return
-            calm = abs(gain.shift) < settled
-
-    def _one(self, room: int) -> Gain:
-        fit, offer = self._fit, Candidates(self._turn, self._newest)
-        for proposer in self._proposers:
-            proposer.propose(fit, offer)
-        self._turn += 1
-        if (gain := add_best(fit, offer, room)) is None:
-            return Gain([], np.empty(0))
-        self._newest = gain.terms
-        if gain.terms:
-            prune(fit)
-            for proposer in self._proposers:
-                proposer.revise(fit, gain.terms)
-        return gain
-
-
-_PLACED_HANDICAP = 4.0
-_FEW_TERMS = 4
-
-
 @dataclass(frozen=True, slots=True)
-class Gain:
-    """What a pass did."""
+class Update:
+    """The terms that one iteration added."""
 
     terms: list[Term]
-    shifts: Floats  # of the estimate by each, in standard errors
+    shifts: Floats  # how far each term moved the estimate, in standard errors
 
     @property
     def shift(self) -> float:
         return float(self.shifts.sum())
 
     @property
-    def is_slight(self) -> bool:
-        return len(self.terms) < _FEW_TERMS
+    def has_few_terms(self) -> bool:
+        return len(self.terms) < SEARCH.few_terms
 
 
 @dataclass(frozen=True, slots=True)
 class Trend:
-    """What the search's later terms did. Terms that all push one way have taken bias off, and more
-    of their kind would too."""
+    """Whether the search's later terms moved the estimate in one direction.
 
-    bias: float  # in standard errors of the estimate
-    z: float  # in its own, so a z-score if they push no way
-    is_settled: bool  # whether the last pass found next to nothing
+    Terms that fit noise move it up or down at random. Terms that all move it the same way have
+    removed bias, and more of their kind would probably remove more.
+    """
+
+    bias: float  # the bias that the terms removed, in standard errors of the estimate
+    z: float  # about standard normal if the shifts have random signs
+    is_settled: bool  # whether the last iteration found few terms
 
     @classmethod
-    def of(cls, gains: list[Gain]) -> Trend:
-        shifts = np.concatenate([np.empty(0), *(gain.shifts for gain in gains)])
-        roots = np.sign(shifts) * np.sqrt(np.abs(shifts))  # so that one large term hides no others
+    def of(cls, updates: list[Update]) -> Trend:
+        """With shifts s, z is the self-normalised sum −Σ r / √(Σ r²) of r = sign(s) √|s|.
+
+        The roots keep one large shift from hiding many small ones.
+        """
+        shifts = np.concatenate([np.empty(0), *(update.shifts for update in updates)])
+        roots = np.sign(shifts) * np.sqrt(np.abs(shifts))
         z = -float(roots.sum() / (np.linalg.norm(roots) + 1e-300))
-        return cls(-float(shifts.sum()), z, not gains or gains[-1].is_slight)
+        return cls(-float(shifts.sum()), z, not updates or updates[-1].has_few_terms)
 
 
-def add_best(fit: SampleFit, offer: Candidates, room: int) -> Gain | None:
-    """Orthogonalise the offer exactly, and choose among it. None if no term comes close."""
+class _ForwardSearch:
+    """The state that one search carries from iteration to iteration, and from sample to sample."""
+
+    def __init__(self, fit: SampleFit) -> None:
+        self._fit = fit
+        self._proposers = [kind() for kind in PROPOSERS]
+        self._iteration = 0
+        self._newest: list[Term] = []
+
+    def iterate(self, stage: int, max_iterations: int) -> Iterator[Update]:
+        """Add terms on sample number `stage`, until they no longer move the estimate."""
+        fit, sizes = self._fit, self._fit.workers.sizes
+        fit.move_to(stage)
+        for proposer in self._proposers:
+            proposer.start_sample(fit)
+        # The pilot's tolerance is looser, since the second sample will refine what it leaves.
+        last_size = sizes[min(1, len(sizes) - 1)]
+        tolerance = SEARCH.tolerance * max(last_size / fit.sample_size, 1.0)
+        n_rows = min(fit.n_observed, fit.sample_size)
+        max_size = fit.n_fixed + n_rows // SEARCH.observed_rows_per_term
+        max_new = int(np.clip(n_rows // SEARCH.rows_per_new_term, *SEARCH.new_terms_bounds))
+        was_within_tolerance = False
+        for _ in range(max_iterations):
+            if len(fit.basis) >= max_size:
+                return
+            update = self._step(min(max_new, max_size - len(fit.basis)))
+            yield update
+            if self._iteration == 1:
+                continue  # Some kinds of term are first tried in the second iteration.
+            is_within_tolerance = abs(update.shift) < tolerance
+            if fit.n_observed == fit.n_rows:
+                # No term moves the mean of a complete response, but its predictions still improve.
+                if not update.terms:
+                    return
+            elif is_within_tolerance and (update.has_few_terms or was_within_tolerance):
+                return
+            was_within_tolerance = is_within_tolerance
+
+    def _step(self, max_new: int) -> Update:
+        """Run one iteration: propose, select, eliminate, and let the proposers adjust."""
+        fit = self._fit
+        candidates = Candidates(self._iteration, self._newest)
+        for proposer in self._proposers:
+            proposer.propose(fit, candidates)
+        self._iteration += 1
+        update = _add_best_terms(fit, candidates, max_new)
+        if update is None:
+            return Update([], np.empty(0))
+        self._newest = update.terms
+        if update.terms:
+            _drop_redundant_terms(fit)
+            for proposer in self._proposers:
+                proposer.revise(fit, update.terms)
+        return update
+
+
+def _add_best_terms(fit: SampleFit, candidates: Candidates, max_new: int) -> Update | None:
+    """Add the best candidates to the fit, in two sweeps. None if none survives the first."""
     present = set(fit.basis.terms)
-    if not (terms := [term for term in dict.fromkeys(offer.terms) if term not in present]):
+    terms = [term for term in dict.fromkeys(candidates.terms) if term not in present]
+    if not terms:
         return None
-    cross = CrossSums.of(fit.sum(Cross(fit.trial(terms))))
-    shortlist = Shortlist(fit.sums, fit.inverse, cross, fit.noise)
-    if not len(finalists := shortlist.finalists()):
+
+    # The first sweep orthogonalises every candidate against the basis, and keeps the promising.
+    cross = CrossProducts.over(fit, terms)
+    shortlist = Shortlist(fit.sums, fit.solver, cross, fit.noise)
+    finalists = shortlist.finalists()
+    if not len(finalists):
         return None
-    tried, projection = [terms[k] for k in finalists], shortlist.projection[finalists]
-    spread = SpreadSums.of(fit.sum(Spread(fit.trial(tried), projection)), fit.y_scale)
+
+    # The second estimates the variances of the finalists' scores, which costs more for each term.
+    terms = [terms[k] for k in finalists]
+    projection = shortlist.projection[finalists]
+    variances = ScoreVariances.over(fit, terms, projection)
     if fit.pilot.cluster is not None:
-        spread.variances[:] *= _design_effects(fit, tried, projection)
-    selection = shortlist.choose(finalists, spread, _cuts(fit, tried, set(offer.placed)), room)
-    if chosen := [tried[k] for k in selection.terms]:
-        fit.refit(fit.extended(chosen), shortlist.sums_with(finalists, spread, selection))
-    return Gain(chosen, selection.shifts / fit.std_error)
+        variances.sandwich[:] *= _design_effects(fit, terms, projection)
+
+    thresholds = _entry_thresholds(fit, terms, set(candidates.adaptive))
+    selection = shortlist.forward_selection(finalists, variances, thresholds, max_new)
+    chosen = [terms[k] for k in selection.terms]
+    if chosen:
+        fit.refit(fit.extended(chosen), shortlist.extended_sums(finalists, variances, selection))
+    return Update(chosen, selection.shifts / fit.std_error)
 
 
-def prune(fit: SampleFit) -> None:
+def _drop_redundant_terms(fit: SampleFit) -> None:
     kept = backward_elimination(fit.sums, fit.noise, fit.n_fixed)
     if len(kept) < len(fit.basis):
         basis = Basis(fit.basis.features, tuple(fit.basis.terms[k] for k in kept))
         fit.solve(basis, fit.sums.among(kept))
 
 
-def _cuts(fit: SampleFit, terms: list[Term], placed: set[Atom]) -> Floats:
-    """The best of many useless terms scores about 2 ln(their number) by chance. A term that is
-    the best of more of its kind must have more in hand."""
-    cut = 2 * log(10 * max(len(fit.dictionary.interaction_atoms), 20))
-    if fit.sample_size > 1.5 * len(
-        fit.pilot
-    ):  # where a term chosen by chance costs next to nothing
-        cut *= 0.8
-    return cut + np.array(
-        [len(term) - 1 + _PLACED_HANDICAP * (not placed.isdisjoint(term)) for term in terms]
-    )
+def _entry_thresholds(fit: SampleFit, terms: list[Term], adaptive: set[Atom]) -> Floats:
+    """Return the squared t-statistic that each term needs to enter the basis.
+
+    The largest t² of p useless terms is about 2 ln p, which is the threshold of the risk inflation
+    criterion (Foster and George, 1994). Here p is `terms_per_atom` times the dictionary's atoms.
+    A term that was the best of a larger set needs more: 1 for each factor after its first, and
+    `adaptive_penalty` if one of its factors was positioned by looking at the residuals.
+
+    On a sample much larger than the pilot a useless term costs little, so 2 ln p is discounted.
+    """
+    n_atoms = max(len(fit.dictionary.interaction_atoms), SEARCH.min_atoms)
+    threshold = 2 * log(SEARCH.terms_per_atom * n_atoms)
+    if fit.sample_size > SEARCH.large_sample_ratio * len(fit.pilot):
+        threshold *= SEARCH.large_sample_discount
+    penalties = [
+        len(term) - 1 + SEARCH.adaptive_penalty * (not adaptive.isdisjoint(term)) for term in terms
+    ]
+    return threshold + np.array(penalties)
 
 
 def _design_effects(fit: SampleFit, terms: list[Term], projection: Floats) -> Floats:
-    """What the clusters multiply the variance of each term's two scores by."""
+    """Return the factor by which clustering multiplies the variance of each term's two scores.
+
+    Kish's design effect is 1 + (b − 1)ρ for clusters of b rows. Its excess over 1 is measured on
+    the pilot and scaled up, since a larger sample holds more rows of each cluster.
+    """
     pilot, size = fit.pilot, len(fit.basis)
     assert pilot.cluster is not None
     chunks = fit.extended(terms).chunks(pilot.x)
-    fresh = np.hstack([chunk[size:] - projection @ chunk[:size] for _, chunk in chunks])
-    excess = excess_variance(fit.residuals[:, None] * fresh, pilot.cluster)
-    return 1 + excess * max(fit.sample_size / len(pilot), 1)  # its clusters are larger
+    orthogonal = np.hstack([chunk[size:] - projection @ chunk[:size] for _, chunk in chunks])
+    excess = excess_variance(fit.residuals[:, None] * orthogonal, pilot.cluster)
+    return 1 + excess * max(fit.sample_size / len(pilot), 1)

@@ -1,4 +1,13 @@
-"""Choosing among a shortlist of terms, and dropping those that others have made idle."""
+"""Forward selection among candidate terms, and backward elimination from the basis.
+
+Let u be a candidate, less its projection on the basis over the observed rows. Its two scores are
+
+    s₁ = Σ δ u (y − m̂)   and   s₂ = Σ u (1 − δŵ),
+
+and each has a t-statistic t = s / sd(s). Adding u changes m̂ by u s₁ / Σ δ u², and so the estimate
+by s₁ s₂ / (N Σ δ u²). A term thus removes bias only as far as both residuals need it. All sums
+carry the rows' weights, and everything here works on sums alone, on the root.
+"""
 
 from __future__ import annotations
 
@@ -8,112 +17,168 @@ import numpy as np
 
 from mpi_impute.arrays import Floats, Ints
 from mpi_impute.basis.normal_equations import CholeskySolver, NormalEquations
-from mpi_impute.nuisance.search.sweeps import CrossSums, SpreadSums
+from mpi_impute.nuisance.search.sweeps import CrossProducts, ScoreVariances
 
-_NEW_ENOUGH = 1e-6  # the share of a term's sum of squares that the basis must not yet explain
-_STILL_NEW = 0.02  # a term left with less by this pass's choices waits for the next pass
-_SUPPORT = 0.01  # of the usual observed share; less would mean weights without bounds
-_MAX_FINALISTS = 64
-_IDLE = 3.0  # the score of a term that does nothing
-_PUSH = 2.0  # |t · t| of a weak term that still moves the estimate
-_ONE_WAY_Z = 2.5
+
+@dataclass(frozen=True, slots=True)
+class SelectionParameters:
+    """Which terms are fit to be chosen or kept. The values are empirical."""
+
+    # A candidate is collinear if the basis leaves less than this fraction of its sum of squares.
+    min_unexplained: float = 1e-6
+    # If the terms chosen in this iteration leave less than this fraction of what the basis left,
+    # the candidate waits for the next one, as its estimated variance no longer applies.
+    min_remaining: float = 0.02
+    # The observed fraction of Σ u² must be at least this times that of the rows. A term that lives
+    # on missing rows alone would make the weights unbounded.
+    min_overlap: float = 0.01
+    # The second sweep costs the square of the number of finalists.
+    max_finalists: int = 64
+    # A term whose statistic is below this is no finalist, and leaves the basis if it is in it.
+    min_statistic: float = 3.0
+    # The statistic counts t₁² + t₂² at this weight; see `_statistic`.
+    joint_weight: float = 0.8
+    # With few rows behind a term, its residuals and sandwich variance are too small. So the
+    # variance is at least the homoscedastic one divided by this.
+    max_variance_reduction: float = 3.0
+    # A weak term needs |t₁ t₂| above `min_weak_product`, and the weak terms together a z-score
+    # above `min_weak_z`; see `Shortlist.forward_selection`.
+    min_weak_product: float = 2.0
+    min_weak_z: float = 2.5
+
+
+SELECTION = SelectionParameters()
+_RANKS_PER_LOG = 200  # Scores within about 1/200 of each other count as tied.
 
 
 @dataclass(frozen=True, slots=True)
 class Selection:
-    terms: list[int]  # places among the finalists
-    shifts: Floats  # what each adds to the estimate
+    terms: list[int]  # indices among the finalists
+    shifts: Floats  # what each term adds to the estimate
 
 
 class Shortlist:
-    """The terms on trial, orthogonalised against the basis over the observed rows."""
+    """The candidate terms, orthogonalised against the basis over the observed rows."""
 
     def __init__(
-        self, sums: NormalEquations, inverse: CholeskySolver, cross: CrossSums, noise: Floats
+        self, sums: NormalEquations, solver: CholeskySolver, cross: CrossProducts, noise: Floats
     ) -> None:
-        """`noise` is either residual's sum of squares over Σ δ, as if it were spread evenly."""
+        """`noise` holds σ² for each residual, such that var s = σ² Σ δ u² if it is constant."""
         self.sums, self.cross, self.noise = sums, cross, noise
-        self.projection = inverse(cross.products.T)
-        self.norms = cross.squares - np.vecdot(self.projection, cross.products.T)
-        self.moments = cross.targets - sums.rhs @ self.projection.T
-        self.is_new = self.norms > _NEW_ENOUGH * cross.squares
+        self.projection = solver(cross.with_basis.T)  # (candidates, basis)
+        self.norms = cross.squares - np.vecdot(self.projection, cross.with_basis.T)  # Σ δ u²
+        self.scores = cross.rhs - sums.rhs @ self.projection.T  # s₁ and s₂
+        self.is_independent = self.norms > SELECTION.min_unexplained * cross.squares
 
     def finalists(self) -> Ints:
-        """The terms that might pass once their variance is estimated robustly."""
-        norms = np.where(self.is_new, self.norms, np.inf)
-        scores = _score(self.moments**2 / (self.noise[:, None] * norms))
-        return np.sort(ranked(scores, _IDLE)[:_MAX_FINALISTS])
+        """Return the candidates that look best if the residuals' variances are constant."""
+        norms = np.where(self.is_independent, self.norms, np.inf)
+        statistics = _statistic(self.scores**2 / (self.noise[:, None] * norms))
+        return np.sort(ranked(statistics, SELECTION.min_statistic)[: SELECTION.max_finalists])
 
-    def choose(self, finalists: Ints, spread: SpreadSums, cuts: Floats, room: int) -> Selection:
-        """Forward selection on robust t-statistics, taking at most `room` of the finalists.
+    def forward_selection(
+        self, finalists: Ints, variances: ScoreVariances, thresholds: Floats, max_terms: int
+    ) -> Selection:
+        """Choose up to `max_terms` finalists, one by one, on heteroscedasticity-robust t².
 
-        The bias is the sum of t · t over all terms left out. So weak terms are taken too, all or
-        none, where together they push the estimate one way.
+        Strong terms, whose statistic passes their threshold, come first. But the bias is the sum
+        of the shifts of all the terms left out, and many weak ones can add up. So weak terms follow
+        in the order of |t₁ t₂|, and are all kept if their shifts d agree in sign, by the
+        self-normalised test |Σ d| / √(Σ d²) > `min_weak_z`. Otherwise none of them is.
         """
-        gram, moments = spread.gram, self.moments[:, finalists]
-        norms, total_weight = np.diag(gram).copy(), self.sums.total_weight
-        # With few rows behind a term its residuals are too small, hence the floors.
-        variances = np.maximum(spread.variances, np.outer([0, 1], spread.expected))
-        noise = np.maximum(variances / norms, self.noise[:, None] / 3)
-        supported = norms > _SUPPORT * self.sums.observed_weight / total_weight * spread.squares
+        gram, scores = variances.gram, self.scores[:, finalists]
+        norms = np.diag(gram).copy()
+        total_weight = self.sums.total_weight
+        robust = np.maximum(variances.sandwich, np.outer([0, 1], variances.model_based))
+        noise = np.maximum(robust / norms, self.noise[:, None] / SELECTION.max_variance_reduction)
+        min_observed = SELECTION.min_overlap * self.sums.observed_weight / total_weight
+        has_overlap = norms > min_observed * variances.squares
+
         chosen: list[int] = []
         shifts: list[float] = []
         n_strong = 0
-        while len(chosen) < room:
-            left = np.diag(gram)
-            left = np.where(supported & (left > _STILL_NEW * norms), left, np.inf)
-            t_squared = moments**2 / (noise * left)
-            if n_strong == len(chosen) and len(best := ranked(_score(t_squared) / cuts, 1.0)):
+        while len(chosen) < max_terms:
+            remaining = np.diag(gram)
+            is_eligible = has_overlap & (remaining > SELECTION.min_remaining * norms)
+            remaining = np.where(is_eligible, remaining, np.inf)
+            t_squared = scores**2 / (noise * remaining)
+            strong = ranked(_statistic(t_squared) / thresholds, 1.0)
+            weak = ranked(np.sqrt(t_squared.prod(axis=0)), SELECTION.min_weak_product)
+            if n_strong == len(chosen) and len(strong):
+                best = int(strong[0])
                 n_strong += 1
-            elif not len(best := ranked(np.sqrt(t_squared.prod(axis=0)), _PUSH)):
+            elif len(weak):
+                best = int(weak[0])
+            else:
                 break
-            chosen.append(int(best[0]))
-            shifts.append(moments[:, best[0]].prod() / left[best[0]] / total_weight)
-            pull = gram[best[0]] / left[best[0]]
-            moments = moments - np.outer(moments[:, best[0]], pull)
-            gram = gram - np.outer(gram[best[0]], pull)
-        weak = np.array(shifts[n_strong:])
-        count = len(chosen) if weak.sum() ** 2 > _ONE_WAY_Z**2 * (weak @ weak) else n_strong
+            chosen.append(best)
+            shifts.append(scores[:, best].prod() / remaining[best] / total_weight)
+            # One step of Gram–Schmidt takes the chosen term out of the others.
+            slopes = gram[best] / remaining[best]
+            scores = scores - np.outer(scores[:, best], slopes)
+            gram = gram - np.outer(gram[best], slopes)
+
+        weak_shifts = np.array(shifts[n_strong:])
+        agree = weak_shifts.sum() ** 2 > SELECTION.min_weak_z**2 * (weak_shifts @ weak_shifts)
+        count = len(chosen) if agree else n_strong
         return Selection(chosen[:count], np.array(shifts[:count]))
 
-    def sums_with(self, finalists: Ints, spread: SpreadSums, choice: Selection) -> NormalEquations:
-        """The sums of the basis with the chosen terms at its end."""
-        chosen = finalists[choice.terms]
-        products, targets = self.cross.products[:, chosen], self.cross.targets[:, chosen]
-        own = spread.gram[np.ix_(choice.terms, choice.terms)] + self.projection[chosen] @ products
-        blocks = [[self.sums.gram, products], [products.T, own], [self.sums.rhs, targets]]
+    def extended_sums(
+        self, finalists: Ints, variances: ScoreVariances, selection: Selection
+    ) -> NormalEquations:
+        """Return the normal equations of the basis and the chosen terms, without another sweep."""
+        chosen = finalists[selection.terms]
+        with_basis = self.cross.with_basis[:, chosen]
+        orthogonal = variances.gram[np.ix_(selection.terms, selection.terms)]
+        among_chosen = orthogonal + self.projection[chosen] @ with_basis
+        blocks = [
+            [self.sums.gram, with_basis],
+            [with_basis.T, among_chosen],
+            [self.sums.rhs, self.cross.rhs[:, chosen]],
+        ]
         return NormalEquations(np.block(blocks))
 
 
 def backward_elimination(sums: NormalEquations, noise: Floats, n_fixed: int) -> Ints:
-    """Backward selection: the first `n_fixed` terms, and the others that do some work."""
-    inverse, kept = CholeskySolver.of(sums.gram), np.arange(len(sums.gram)) < n_fixed
-    free = inverse.kept[inverse.kept >= n_fixed]
-    covariance = inverse(np.eye(len(kept))[free])[:, free]
-    coefficients = inverse(sums.rhs)[:, free]
-    kept[free] = True
-    while True:
-        spread = np.where(kept[free], np.diag(covariance), 1.0)
-        scores = _score(coefficients**2 / (noise[:, None] * spread))
-        # Of two that stand in for each other, the earlier goes: the later was chosen as better.
-        if not len(idlest := ranked(kept[free] / np.maximum(scores, 1e-3), 1 / _IDLE)):
-            return np.flatnonzero(kept)
-        term, pull = idlest[0], covariance[idlest[0]] / spread[idlest[0]]
-        kept[free[term]] = False
-        coefficients = coefficients - np.outer(coefficients[:, term], pull)
-        covariance = covariance - np.outer(covariance[term], pull)
+    """Return the terms to keep: the first `n_fixed`, and the others that stay significant.
 
-
-def ranked(scores: Floats, cut: float) -> Ints:
-    """The places of the scores above the cut, best first.
-
-    Near ties go to the first, so that the choice does not hang on rounding, which differs with
-    the units of the data and the number of ranks.
+    Term k has the Wald statistics t² = b²ₖ / (σ² G⁻¹ₖₖ), for b = β and b = γ. While any term is
+    below `min_statistic`, the weakest goes, and b and G⁻¹ are updated by the sweep operator.
     """
-    above = np.flatnonzero(scores > cut)
-    return above[np.argsort(-np.floor(200 * np.log(scores[above])), kind="stable")]
+    solver = CholeskySolver.of(sums.gram)
+    free = solver.kept[solver.kept >= n_fixed]
+    kept = np.arange(len(sums.gram)) < n_fixed
+    kept[free] = True
+    inverse = solver(np.eye(len(kept))[free])[:, free]
+    coefficients = solver(sums.rhs)[:, free]
+    while True:
+        diagonal = np.where(kept[free], np.diag(inverse), 1.0)
+        statistics = _statistic(coefficients**2 / (noise[:, None] * diagonal))
+        # Of two terms that stand in for each other the earlier goes, as the later was the better.
+        weakest = ranked(kept[free] / np.maximum(statistics, 1e-3), 1 / SELECTION.min_statistic)
+        if not len(weakest):
+            return np.flatnonzero(kept)
+        term = weakest[0]
+        kept[free[term]] = False
+        slopes = inverse[term] / diagonal[term]
+        coefficients = coefficients - np.outer(coefficients[:, term], slopes)
+        inverse = inverse - np.outer(inverse[term], slopes)
 
 
-def _score(t_squared: Floats) -> Floats:
-    """The larger of the two, or more for a term that both residuals want: those make the bias."""
-    return np.maximum(t_squared.max(axis=0), 0.8 * t_squared.sum(axis=0))
+def ranked(scores: Floats, threshold: float) -> Ints:
+    """Return the indices of the scores above the threshold, best first.
+
+    Near ties go to the lower index, so that the choice does not depend on rounding errors, which
+    differ with the units of the data and the number of ranks.
+    """
+    above = np.flatnonzero(scores > threshold)
+    return above[np.argsort(-np.floor(_RANKS_PER_LOG * np.log(scores[above])), kind="stable")]
+
+
+def _statistic(t_squared: Floats) -> Floats:
+    """Return max(t₁², t₂², `joint_weight` (t₁² + t₂²)).
+
+    A term can enter on either residual alone, but one that both need is favoured, since only such
+    terms remove bias.
+    """
+    return np.maximum(t_squared.max(axis=0), SELECTION.joint_weight * t_squared.sum(axis=0))

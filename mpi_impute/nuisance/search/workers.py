@@ -1,4 +1,8 @@
-"""The other ranks, as the root sees them while it searches."""
+"""The other ranks as workers for the root, which makes all of the search's decisions.
+
+The root broadcasts a job, every rank runs it on its own part of a sample, and the job itself
+reduces or gathers the results. Jobs are pickled, so they must not be closures.
+"""
 
 from __future__ import annotations
 
@@ -7,24 +11,20 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
+from mpi_impute.arrays import Floats
 from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.parallel.threads import ordered_map
-from mpi_impute.table.blocks import Rows
+from mpi_impute.table.blocks import Block, Rows
 
 T = TypeVar("T")
 
-# Samples beside the numbered ones of the search:
-HELD_OUT = -1  # rows that are in neither of its first two
-LEARNING = -2  # the learner's
-
-
-@dataclass(frozen=True, slots=True)
-class _Outcome:
-    value: Any
+# The search's own samples are stages 0 and 1. Two more samples serve the steps after it.
+HELD_OUT = -1  # rows that are in neither of those, for the bias test
+LEARNING = -2  # the rows on which the general learners are trained
 
 
 class WorkerPool:
-    """The root calls `run` and `map`, and ends with `shutdown`. Meanwhile the others `serve`."""
+    """The root calls `run` and `map`, and at last `shutdown`. All other ranks call `serve`."""
 
     def __init__(
         self,
@@ -33,41 +33,65 @@ class WorkerPool:
         rows: Callable[[int], Rows],
         has_held_out: bool = False,
     ) -> None:
-        """`rows` gives this rank's part of each sample, and `sizes` their rows on all ranks."""
-        self._comm, self.sizes, self._rows, self.has_held_out = comm, sizes, rows, has_held_out
+        """`rows(stage)` is this rank's part of a sample, and `sizes[stage]` its size in all."""
+        self._comm, self._rows = comm, rows
+        self.sizes, self.has_held_out = sizes, has_held_out
 
     def run(self, stage: int, job: Callable[[Rows], T]) -> T:
-        """A collective job, on every rank's part of a sample."""
+        """Have every rank run the job on its part of a sample, and return the root's result."""
         self._comm.bcast((stage, job))
         return job(self._rows(stage))
 
     def map(self, tasks: Sequence[Callable[[], T]]) -> list[T]:
-        """The tasks' outcomes, worked out side by side on the ranks or the threads."""
+        """Run independent tasks in parallel, on ranks or else threads, and return their results."""
         if self._comm.size == 1:
-            return _worked(tasks)
-        count = min(len(tasks), self._comm.size)
-        self._comm.bcast((0, partial(_take_share, count)))
-        done = _dealt(self._comm, [tasks[rank::count] for rank in range(count)], count)
-        return [done[k % count][k // count] for k in range(len(tasks))]
+            return _run_on_threads(tasks)
+        n_ranks = min(len(tasks), self._comm.size)
+        self._comm.bcast((0, partial(_receive_tasks, n_ranks)))
+        by_rank = [tasks[rank::n_ranks] for rank in range(n_ranks)]
+        results = _scatter_run_gather(self._comm, by_rank, n_ranks)
+        return [results[k % n_ranks][k // n_ranks] for k in range(len(tasks))]
 
-    def shutdown(self, outcome: Any) -> None:
-        self._comm.bcast(_Outcome(outcome))
+    def shutdown(self, result: Any) -> None:
+        """Make `serve` return this result on every other rank."""
+        self._comm.bcast(_Shutdown(result))
 
     def serve(self) -> Any:
-        order: Any
-        while not isinstance(order := self._comm.bcast(None), _Outcome):
-            stage, job = order
+        """Run the root's jobs until it calls `shutdown`."""
+        while True:
+            message: Any = self._comm.bcast(None)
+            if isinstance(message, _Shutdown):
+                return message.result
+            stage, job = message
             job(self._rows(stage))
-        return order.value
 
 
-def _worked(tasks: Sequence[Callable[[], T]]) -> list[T]:
+@dataclass(frozen=True, slots=True)
+class ReduceSum:
+    """A job that adds up a function of a block over a sample, and gives the total to the root."""
+
+    sweep: Callable[[Block], Floats]
+
+    def __call__(self, rows: Rows) -> Floats:
+        return rows.comm.reduce(rows.sum(self.sweep, "choosing the basis"))
+
+
+@dataclass(frozen=True, slots=True)
+class _Shutdown:
+    result: Any
+
+
+def _run_on_threads(tasks: Sequence[Callable[[], T]]) -> list[T]:
     return list(ordered_map(lambda task: task(), tasks))
 
 
-def _take_share(count: int, rows: Rows) -> None:
-    _dealt(rows.comm, [], count)
+def _receive_tasks(n_ranks: int, rows: Rows) -> None:
+    """The workers' side of `WorkerPool.map`."""
+    _scatter_run_gather(rows.comm, [], n_ranks)
 
 
-def _dealt(comm: Communicator, hands: list[Sequence[Callable[[], T]]], count: int) -> list[list[T]]:
-    return comm.gather(_worked([task for hand in comm.scatter(hands, count) for task in hand]))
+def _scatter_run_gather(
+    comm: Communicator, by_rank: list[Sequence[Callable[[], T]]], n_ranks: int
+) -> list[list[T]]:
+    mine = [task for tasks in comm.scatter(by_rank, n_ranks) for task in tasks]
+    return comm.gather(_run_on_threads(mine))

@@ -1,17 +1,17 @@
-"""A file for each kind of term that the search may try."""
+"""The kinds of term that the search may try. A `Proposer` offers the candidates of each kind."""
 
 from __future__ import annotations
 
 from mpi_impute.nuisance.search.candidates.boundaries import Boundaries
 from mpi_impute.nuisance.search.candidates.cycles import Cycles
 from mpi_impute.nuisance.search.candidates.directions import Directions
-from mpi_impute.nuisance.search.candidates.products import Products, Sharpened, Simpler
+from mpi_impute.nuisance.search.candidates.products import Marginals, Products, StepProducts
 from mpi_impute.nuisance.search.candidates.proposer import Proposer
 from mpi_impute.nuisance.search.candidates.slopes import Slopes
 from mpi_impute.nuisance.search.candidates.splines import Hinges, SingleValues, Steps
 
-# In the order in which they are asked. Products come last, as they multiply what others offer.
+# They are asked in this order. `Products` follows the others, as it multiplies what they offer.
 PROPOSERS: tuple[type[Proposer], ...] = (
-    Directions, Cycles, Slopes, Hinges, Steps, SingleValues, Sharpened, Simpler, Products,
+    Directions, Cycles, Slopes, Hinges, Steps, SingleValues, StepProducts, Marginals, Products,
     Boundaries,
 )  # fmt: skip

@@ -1,7 +1,8 @@
-"""Moving each step of the basis to just where the data jump.
+"""Moving each step of the basis to just where the data jump, as in change-point estimation.
 
-Every row on the wrong side of a step adds to the bias in full, so a threshold that is nearly
-right is not enough. Only the rows close to the step can tell, and they go to the root.
+Every row on the wrong side of a step adds its whole error to the bias, so a threshold that is
+nearly right is not enough. Only the rows close to the step say where it belongs, and they are
+gathered on the root.
 """
 
 from __future__ import annotations
@@ -18,61 +19,110 @@ from mpi_impute.basis.atoms import CONSTANT, Atom, Term, atom_values, box
 from mpi_impute.basis.basis import Basis, Model
 from mpi_impute.basis.features import Direction, Features
 from mpi_impute.nuisance.search.candidates.proposer import Proposer
-from mpi_impute.nuisance.search.dictionary import Axis, Dictionary, step
+from mpi_impute.nuisance.search.dictionary import MIN_ATOM_ROWS, Axis, Dictionary, step
 from mpi_impute.nuisance.search.sample_fit import SampleFit
 from mpi_impute.table.blocks import Block, Rows
 
-_NEAR_ROWS = 1_000  # on either side
-_WIDTHS = 2, 2, 3, 4, 6, 8, 12, 16, 16  # of the window, as fractions of the rows' reach
-_TWIN_SHARE = 0.004
-_SLIGHT_TURN = 0.97  # correlation
-_CLEAR_JUMP = 0.05  # what a row on the right side gains on average, in units of the noise
+
+@dataclass(frozen=True, slots=True)
+class BoundaryParameters:
+    """When and how far a step moves. Gains are falls in χ²; see `_gains_above`."""
+
+    # The sample's rows gathered on each side of a step, and the most that they may be of all rows.
+    neighbourhood_rows: int = 1_000
+    max_neighbourhood_fraction: float = 1 / 8
+    # Two steps with less than this fraction of the rows between them describe the same jump.
+    duplicate_fraction: float = 0.004
+    # A step slides only for more than this gain, so that it does not follow rounding errors.
+    min_slide_gain: float = 0.5
+
+    # A step along a direction may also rotate, if its rows' mean gain shows a true jump.
+    min_mean_gain: float = 0.05
+    # The rotation must gain this much for each coefficient, as Akaike's criterion asks.
+    gain_per_coefficient: int = 2
+    # It must keep this correlation with the old direction, or it would also move rows that were
+    # too far away to be gathered.
+    min_correlation: float = 0.97
+    # Each Newton step smooths the boundary over the neighbourhood's half-width divided by one of
+    # these. Starting wide avoids local optima.
+    bandwidth_divisors: tuple[int, ...] = (2, 2, 3, 4, 6, 8, 12, 16, 16)
+    # Near the boundary the coordinates are almost collinear. This relative ridge keeps a Newton
+    # step from merely rescaling them.
+    ridge: float = 0.02
+
+
+BOUNDARIES = BoundaryParameters()
+_ROOT_HALF_PI = 1.25  # √(π/2), from the Hessian in `_rotate_boundary`
 
 
 class Boundaries(Proposer):
-    """Moves all steps on each new sample, and those of the newest terms after each pass."""
+    """Moves all steps on each new sample, and those of the newest terms after each iteration."""
 
-    def enter(self, fit: SampleFit) -> None:
+    def start_sample(self, fit: SampleFit) -> None:
         self.revise(fit, list(fit.basis.terms))
 
     def revise(self, fit: SampleFit, newest: list[Term]) -> None:
         model, dictionary = fit.model, fit.dictionary
         present = movable_steps(fit.basis.terms, dictionary)
-        if not (steps := [atom for atom in movable_steps(newest, dictionary) if atom in present]):
+        steps = [atom for atom in movable_steps(newest, dictionary) if atom in present]
+        if not steps:
             return
-        blocks = fit.run(Neighbourhoods.around(steps, dictionary, len(fit.pilot) / fit.sample_size))
-        places = {atom: atom for atom in present if atom not in steps}
-        for atom, near in zip(steps, blocks, strict=True):
-            new = moved(atom, near, model, fit.noise, dictionary)
-            places[atom] = twin_of(new, places.values(), dictionary) or new
-        if any(new != atom for atom, new in places.items()):
-            fit.refit(fit.basis.replacing(places, dictionary.features))
+        job = _GatherNeighbourhoods.around(steps, dictionary, len(fit.pilot) / fit.sample_size)
+        replacements = {atom: atom for atom in present if atom not in steps}
+        for atom, near in zip(steps, fit.run(job), strict=True):
+            moved = _best_step(atom, near, model, fit.noise, dictionary)
+            replacements[atom] = duplicate_of(moved, replacements.values(), dictionary) or moved
+        if any(new != old for old, new in replacements.items()):
+            fit.refit(fit.basis.replacing(replacements, dictionary.features))
+
+
+def movable_steps(terms: Iterable[Term], dictionary: Dictionary) -> list[Atom]:
+    """Return the factors of these terms that are steps along an axis."""
+    axes = {axis.feature for axis in dictionary.axes}
+    atoms = dict.fromkeys(atom for term in terms for atom in term)
+    return [a for a in atoms if a.kind == BOX and a.high == inf and a.feature in axes]
+
+
+def duplicate_of(atom: Atom, steps: Iterable[Atom], dictionary: Dictionary) -> Atom | None:
+    """Return one of `steps` that is so close to this step that both describe the same jump."""
+    values = _axis(dictionary, atom).values
+    for other in steps:
+        if other.feature == atom.feature:
+            first, second = values.searchsorted([atom.low, other.low])
+            if abs(first - second) < BOUNDARIES.duplicate_fraction * len(values):
+                return other
+    return None
 
 
 @dataclass(frozen=True, slots=True)
-class Neighbourhoods:
-    """A collective job: the rows of a sample that lie in each of these boxes, on the root."""
+class _GatherNeighbourhoods:
+    """A job that gives the root, for each of these intervals, the sample's rows within it."""
 
     features: Features
-    boxes: list[Atom]
+    intervals: list[Atom]
 
     @classmethod
-    def around(cls, steps: list[Atom], dictionary: Dictionary, share: float) -> Neighbourhoods:
-        """`share` is the pilot's size over the sample's."""
-        boxes = []
+    def around(
+        cls, steps: list[Atom], dictionary: Dictionary, pilot_fraction: float
+    ) -> _GatherNeighbourhoods:
+        """`pilot_fraction` is the pilot's size over the sample's."""
+        intervals = []
         for atom in steps:
             values = _axis(dictionary, atom).values
-            reach = int(np.clip(_NEAR_ROWS * share, 20, max(len(values) // 8, 20)))
-            place = int(values.searchsorted(atom.low))
-            ends = values[max(place - reach, 0)], values[min(place + reach, len(values) - 1)]
-            boxes.append(box(atom.feature, ends[0] - 1e-9, ends[1] + 1e-9))
-        return cls(dictionary.features, boxes)
+            max_rows = max(int(len(values) * BOUNDARIES.max_neighbourhood_fraction), MIN_ATOM_ROWS)
+            wanted = BOUNDARIES.neighbourhood_rows * pilot_fraction
+            n_rows = int(np.clip(wanted, MIN_ATOM_ROWS, max_rows))
+            index = int(values.searchsorted(atom.low))
+            low = values[max(index - n_rows, 0)]
+            high = values[min(index + n_rows, len(values) - 1)]
+            intervals.append(box(atom.feature, low - 1e-9, high + 1e-9))
+        return cls(dictionary.features, intervals)
 
     def __call__(self, rows: Rows) -> list[Block]:
-        needed = self.features.needed_for(atom.feature for atom in self.boxes)
+        needed = self.features.needed_for(atom.feature for atom in self.intervals)
 
         def inside(block: Block) -> Floats:
-            return atom_values(self.boxes, self.features.values(block.x, needed))
+            return atom_values(self.intervals, self.features.values(block.x, needed))
 
         mine = rows.collect(
             lambda block: block.take(inside(block).sum(axis=0) > 0), "placing steps"
@@ -81,91 +131,89 @@ class Neighbourhoods:
         return [near.take(within > 0) for within in inside(near)]
 
 
-def movable_steps(terms: Iterable[Term], dictionary: Dictionary) -> list[Atom]:
-    axes = {axis.feature for axis in dictionary.axes}
-    atoms = dict.fromkeys(atom for term in terms for atom in term)
-    return [a for a in atoms if a.kind == BOX and a.high == inf and a.feature in axes]
-
-
-def twin_of(atom: Atom, steps: Iterable[Atom], dictionary: Dictionary) -> Atom | None:
-    """A step so close to this one that they must be after the same jump, and would share it."""
-    values = _axis(dictionary, atom).values
-    for other in steps:
-        if other.feature == atom.feature:
-            first, second = values.searchsorted([atom.low, other.low])
-            if abs(first - second) < _TWIN_SHARE * len(values):
-                return other
-    return None
-
-
-def moved(atom: Atom, near: Block, model: Model, noise: Floats, dictionary: Dictionary) -> Atom:
-    """The step that fits these rows best. One along a direction may turn as well as slide."""
+def _best_step(
+    atom: Atom, near: Block, model: Model, noise: Floats, dictionary: Dictionary
+) -> Atom:
+    """Return the step that fits these rows best: this one, or this one slid or rotated."""
     features = dictionary.features.values(near.x)
-    along = features[atom.feature]
-    gains = _gains(atom, near, along > atom.low, model, noise)
-    present = gains[along > atom.low].sum()
-    best, below, above = _best_cut(along, gains)
-    sharpness = float(np.mean(gains * np.sign(along - atom.low))) if len(near) else 0.0
+    position = features[atom.feature]
+    gains = _gains_above(atom, near, position > atom.low, model, noise)
+    present_gain = gains[position > atom.low].sum()
+    slid_gain, below, above = _best_threshold(position, gains)
+    mean_gain = float(np.mean(gains * np.sign(position - atom.low))) if len(near) else 0.0
+
     direction = dictionary.features.derivation(atom.feature)
-    if isinstance(direction, Direction) and sharpness > _CLEAR_JUMP:
+    if isinstance(direction, Direction) and mean_gain > BOUNDARIES.min_mean_gain:
         atoms = dictionary.with_other_scales(direction.atoms)
         points = atom_values(atoms, features)
         start = np.pad(direction.weights, (0, len(atoms) - len(direction.weights)))
-        weights = _turned(points, start, along - atom.low, gains / sharpness)
+        weights = _rotate_boundary(points, start, position - atom.low, gains / mean_gain)
         on_pilot = weights @ atom_values(atoms, dictionary.values)
-        weights, intercept = weights / on_pilot.std(), -on_pilot.mean() / on_pilot.std()
-        turned, low, high = _best_cut(weights @ points + intercept, gains)
-        # A wide turn would also move rows that were too far off to have a say.
-        is_slight = np.corrcoef(on_pilot, dictionary.values[atom.feature])[0, 1] > _SLIGHT_TURN
-        if is_slight and turned > max(best, present) + 2 * len(atoms):
+        weights = weights / on_pilot.std()
+        intercept = -on_pilot.mean() / on_pilot.std()
+        rotated_gain, low, high = _best_threshold(weights @ points + intercept, gains)
+        correlation = np.corrcoef(on_pilot, dictionary.values[atom.feature])[0, 1]
+        needed_gain = max(slid_gain, present_gain) + BOUNDARIES.gain_per_coefficient * len(atoms)
+        if correlation > BOUNDARIES.min_correlation and rotated_gain > needed_gain:
             feature = dictionary.derive(Direction(atoms, weights, intercept))
-            dictionary.add_direction(feature, crossed=False)
+            dictionary.add_direction(feature, interacts=False)
             return step(feature, low, high)
-    return step(atom.feature, below, above) if best > present + 0.5 else atom
+
+    if slid_gain > present_gain + BOUNDARIES.min_slide_gain:
+        return step(atom.feature, below, above)
+    return atom
 
 
 def _axis(dictionary: Dictionary, atom: Atom) -> Axis:
     return next(axis for axis in dictionary.axes if axis.feature == atom.feature)
 
 
-def _gains(atom: Atom, near: Block, is_above: Mask, model: Model, noise: Floats) -> Floats:
-    """How much better each row is fitted above the step than below it, as a χ²."""
+def _gains_above(atom: Atom, near: Block, is_above: Mask, model: Model, noise: Floats) -> Floats:
+    """Return how much better each row is fitted above the step than below it, as a χ².
+
+    β minimises δ(y − m̂)², and γ the Riesz loss δŵ² − 2ŵ. If a fit jumps by J at the step, either
+    loss is lower above it by 2 J r, where r is the residual from the fit halfway up the jump. The
+    gain is the sum of 2 J r / σ² over the two fits.
+    """
     basis, observed = model.basis, near.observed
-    having = [k for k, term in enumerate(basis.terms) if atom in term]
-    rests = [tuple(a for a in basis.terms[k] if a != atom) for k in having]
-    always = (box(0, -inf, inf),)
-    cofactors = Basis(basis.features, (CONSTANT, *(rest or always for rest in rests)))
-    jump = cofactors.combine(np.pad(model.coefficients[:, having], ((0, 0), (1, 0))), near.x)
+    with_step = [k for k, term in enumerate(basis.terms) if atom in term]
+    cofactors = [tuple(a for a in basis.terms[k] if a != atom) for k in with_step]
+    one = (box(0, -inf, inf),)  # Only the first term of a basis may be the empty product.
+    jump_basis = Basis(basis.features, (CONSTANT, *(term or one for term in cofactors)))
+    jump = jump_basis.combine(np.pad(model.coefficients[:, with_step], ((0, 0), (1, 0))), near.x)
     middle = model.evaluate(near.x) + jump * np.where(is_above, -0.5, 0.5)
-    # The losses are δ(y − m̂)² and δŵ² − 2ŵ, which γ minimises.
     residuals = [np.where(observed, near.y - model.offset - middle[0], 0), 1 - observed * middle[1]]
     return (2 / noise) @ (jump * residuals) * near.weight
 
 
-def _best_cut(along: Floats, gains: Floats) -> tuple[float, float, float]:
-    """The largest total gain of the rows above a cut, and the values either side of it."""
-    order = np.argsort(along, kind="stable")
-    along, totals = along[order], np.cumsum(gains[order][::-1])[::-1]
-    places = 1 + np.flatnonzero(np.diff(along) > 1e-9)
-    if not len(places):
+def _best_threshold(position: Floats, gains: Floats) -> tuple[float, float, float]:
+    """Return the largest total gain of the rows above a threshold, and the values around it."""
+    order = np.argsort(position, kind="stable")
+    position = position[order]
+    totals = np.cumsum(gains[order][::-1])[::-1]
+    splits = 1 + np.flatnonzero(np.diff(position) > 1e-9)
+    if not len(splits):
         return -inf, 0.0, 0.0
-    best = places[np.argmax(totals[places] >= totals[places].max() - 1e-6)]
-    return float(totals[best]), float(along[best - 1]), float(along[best])
+    best = splits[np.argmax(totals[splits] >= totals[splits].max() - 1e-6)]  # the first of a tie
+    return float(totals[best]), float(position[best - 1]), float(position[best])
 
 
-def _turned(points: Floats, weights: Floats, margin: Floats, gains: Floats) -> Floats:
-    """Newton's method on Σ gain · Φ(margin / width), with the width shrinking.
+def _rotate_boundary(points: Floats, weights: Floats, margin: Floats, gains: Floats) -> Floats:
+    """Return the weights of the hyperplane that has the most gain above it.
 
-    The gains average ±1 on either side, which gives the Hessian in closed form.
+    This is Newton's method on Σ gain · Φ(margin / h), the smoothed maximum score of Horowitz
+    (1992), with h shrinking. `margin` is each row's signed distance from the present hyperplane.
+    The gains average ±1 on its two sides, so with k = exp(−margin² / 2h²) the expected Hessian has
+    a closed form, and the step is √(π/2) h (Σ k x xᵀ)⁻¹ Σ k · gain · x.
     """
     design = np.vstack([points - points.mean(axis=1, keepdims=True), np.ones(len(margin))])
-    reach = np.abs(margin).max()
-    for fraction in _WIDTHS:
-        width = reach / fraction
-        window = np.exp(-0.5 * (margin / width) ** 2)
-        hessian = design * window @ design.T
-        # Near the step the coordinates are all but collinear; the ridge stops a mere rescaling.
-        hessian += np.diag(0.02 * np.diag(hessian) + 1e-12)
-        move = 1.25 * width * np.linalg.solve(hessian, design @ (window * gains))
-        weights, margin = weights + move[:-1], margin + move @ design
+    half_width = np.abs(margin).max()
+    for divisor in BOUNDARIES.bandwidth_divisors:
+        bandwidth = half_width / divisor
+        kernel = np.exp(-0.5 * (margin / bandwidth) ** 2)
+        hessian = design * kernel @ design.T
+        hessian += np.diag(BOUNDARIES.ridge * np.diag(hessian) + 1e-12)
+        move = _ROOT_HALF_PI * bandwidth * np.linalg.solve(hessian, design @ (kernel * gains))
+        weights = weights + move[:-1]
+        margin = margin + move @ design
     return weights
