@@ -15,7 +15,7 @@ def design(function):
 
 
 def awkward(name, rows, seed=0):
-    """X, y, the efficient estimate on this draw, its standard error, and the call's keywords."""
+    """Return X, y, the oracle AIPW estimate, its standard error, and keywords for `estimate`."""
     random = np.random.default_rng([seed, 7])
     columns, regression, propensity, *rest = AWKWARD[name](random, rows)
     complete = rest[0] if rest else regression + random.standard_normal(rows)
@@ -23,7 +23,11 @@ def awkward(name, rows, seed=0):
 
 
 def blanked(random, columns, regression, propensity, complete):
-    """The same for any design. Its columns of type int16 are categories."""
+    """Delete responses by the propensity, and return what `awkward` does.
+
+    The oracle estimate uses the true regression and propensity. Columns of type int16 are
+    categories.
+    """
     rows = len(complete)
     observed = random.random(rows) < propensity
     scores = regression + observed * (complete - regression) / propensity
@@ -33,7 +37,7 @@ def blanked(random, columns, regression, propensity, complete):
 
 
 def _levels(random, n, count, skew):
-    """Codes with Zipf shares, and each row's level effect. The effects are those of every draw."""
+    """Return codes with Zipf frequencies, and each row's effect. No seed changes the effects."""
     shares = np.arange(1, count + 1) ** -float(skew)
     codes = random.choice(count, n, p=shares / shares.sum()).astype(np.int16)
     return codes, np.random.default_rng(count).standard_normal(count)[codes]
@@ -80,8 +84,8 @@ def wide(random, n):
 @design
 def binary(random, n):
     x = random.standard_normal((6, n))
-    chance = expit(2 * x[0] * x[1] + x[2] ** 2 - x[3] - 1.5)
-    return x, chance, 0.1 + 0.85 * expit(x[0] * x[1] - x[3]), random.random(n) < chance
+    probability = expit(2 * x[0] * x[1] + x[2] ** 2 - x[3] - 1.5)
+    return x, probability, 0.1 + 0.85 * expit(x[0] * x[1] - x[3]), random.random(n) < probability
 
 
 @design

@@ -1,10 +1,11 @@
-"""Families of random designs. Each seed draws a new regression and a new chance of being observed,
-so that no list of shapes can be fitted to them.
+"""Families of random designs. Each seed draws a new regression and a new propensity, so that no
+fixed list of shapes can be tuned to them.
 
-A family returns its columns and three functions of them: one that the response and the chance
-share, one of the response alone, and one of the chance alone. `shapes` draws the functions and
-`rows` the rows, so a seed means the same design at every size. The `HELD_OUT` families are for
-measuring the finished estimator: no test runs them, and nothing is to be tuned on them.
+A family returns its columns and three functions of them: a confounder that enters both the
+regression and the propensity, one of the regression alone, and one of the propensity alone. The
+generator `shapes` draws the functions and `rows` the rows, so a seed means the same design at every
+size. The `HELD_OUT` families are for measuring the finished estimator: no test runs them, and
+nothing is to be tuned on them.
 """
 
 import numpy as np
@@ -46,8 +47,8 @@ def bumps(shapes, rows, n):
     def bump():
         count = min(len(x), int(shapes.exponential(2) + 1.5))
         offsets = x[shapes.choice(len(x), count, replace=False)] - shapes.normal(size=(count, 1))
-        turn = ortho_group.rvs(count, random_state=shapes) if count > 1 else np.eye(1)
-        stretched = shapes.uniform(0.1, 2, (count, 1)) * (turn @ offsets)
+        rotation = ortho_group.rvs(count, random_state=shapes) if count > 1 else np.eye(1)
+        stretched = shapes.uniform(0.1, 2, (count, 1)) * (rotation @ offsets)
         return shapes.uniform(-1, 1) * np.exp(-(stretched**2).sum(axis=0) / 2)
 
     return x, *(sum(bump() for _ in range(20)) for _ in range(3))
@@ -99,11 +100,11 @@ def market(shapes, rows, n):
         rows.choice(count, n, p=shapes.dirichlet(np.ones(count))).astype(np.int16)
         for count in (60, 200)
     )
-    usual = shapes.normal(3, 0.7, 200)[product]
+    log_price = shapes.normal(3, 0.7, 200)[product]
     markup, others = rows.standard_normal(n), rows.standard_normal((3, n))
     taste = (shapes.normal(size=(60, 3)) @ shapes.normal(size=(3, 200)))[shop, product] / 2
-    demand = taste + usual - shapes.gamma(2, 0.4, 200)[product] * np.tanh(markup)
-    return [shop, product, np.exp(usual + 0.3 * markup), *others], demand, *others[:2]
+    demand = taste + log_price - shapes.gamma(2, 0.4, 200)[product] * np.tanh(markup)
+    return [shop, product, np.exp(log_price + 0.3 * markup), *others], demand, *others[:2]
 
 
 def history(shapes, rows, n):
@@ -161,8 +162,8 @@ def tariffs(shapes, rows, n):
 def districts(shapes, rows, n):
     """Twenty regions of twenty districts: each region has a curve, and each district a level."""
     district, x = rows.choice(400, n, p=shapes.dirichlet(np.full(400, 2))), rows.normal(size=(5, n))
-    pace, phase, tilt = shapes.normal(size=(3, 20))[:, district // 20]
-    shared = np.sin(pace * x[0] + tilt * x[1] + phase) + shapes.normal(0, 0.5, 400)[district]
+    frequency, phase, tilt = shapes.normal(size=(3, 20))[:, district // 20]
+    shared = np.sin(frequency * x[0] + tilt * x[1] + phase) + shapes.normal(0, 0.5, 400)[district]
     return [*np.int16([district // 20, district]), *x], shared, x[2], x[3]
 
 
@@ -185,17 +186,17 @@ EVERY_FAMILY = FAMILIES | FURTHER | HELD_OUT
 
 
 def unblanked(name, n_rows, seed=0, noise=1.0, idle=0):
-    """The arguments of `blanked`. `noise` is the response's, and `idle` columns bear on nothing."""
+    """Return the arguments of `blanked`, with noise of SD `noise` and `idle` irrelevant columns."""
     shapes, rows = (np.random.default_rng([seed, stream, *name.encode()]) for stream in range(2))
     columns, *parts = EVERY_FAMILY[name](shapes, rows, n_rows)
-    shared, of_response, of_chance = ((part - part.mean()) / part.std() for part in parts)
+    shared, of_response, of_propensity = ((part - part.mean()) / part.std() for part in parts)
     regression = 1.5 * shared + of_response
-    propensity = 0.1 + 0.85 * expit(shared + of_chance / 2 + 0.4)
+    propensity = 0.1 + 0.85 * expit(shared + of_propensity / 2 + 0.4)
     complete = regression + noise * rows.standard_normal(n_rows)
     columns = [*columns, *shapes.standard_normal((idle, n_rows))]
     return rows, columns, regression, propensity, complete
 
 
 def family(name, n_rows, seed=0, **changes):
-    """What `awkward` returns."""
+    """Return a table of this family, in the form that `awkward` does."""
     return blanked(*unblanked(name, n_rows, seed, **changes))

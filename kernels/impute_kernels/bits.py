@@ -12,7 +12,7 @@ LANES = 8  # 64-bit words that `intersect` handles at once
 
 @intrinsic
 def lowest_bit(context: Any, word: Any) -> Any:
-    """The position of the lowest set bit of a word, or 64 if it has none."""
+    """Return the position of the lowest set bit of a word, or 64 if it has none."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.cttz(arguments[0], ir.Constant(ir.IntType(1), 0))
@@ -22,6 +22,8 @@ def lowest_bit(context: Any, word: Any) -> Any:
 
 @intrinsic
 def count_bits(context: Any, word: Any) -> Any:
+    """Return the number of set bits in a word."""
+
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.ctpop(arguments[0])
 
@@ -53,7 +55,7 @@ def intersect(context: Any, mask: Any, at: Any, table: Any, starts: Any, query: 
             bitset = builder.load(words_of(table, first), align=8)
             builder.store(builder.and_(builder.load(kept), bitset), kept)
         builder.store(builder.load(kept), words_of(mask, at), align=8)
-        busy = builder.icmp_unsigned("!=", builder.load(kept), words(None))
-        return builder.zext(builder.bitcast(busy, ir.IntType(LANES)), ir.IntType(64))
+        nonzero = builder.icmp_unsigned("!=", builder.load(kept), words(None))
+        return builder.zext(builder.bitcast(nonzero, ir.IntType(LANES)), ir.IntType(64))
 
     return types.uint64(mask, types.int64, table, starts, types.int64), build

@@ -27,7 +27,7 @@ import numba
 import numpy as np
 
 _PACKAGE = Path(__file__).parent
-_LOCK_SECONDS = 60.0  # a holder that takes longer has been stopped, or has failed
+_LOCK_SECONDS = 60.0  # A process that holds a lock for longer has been stopped, or has failed.
 _log = logging.getLogger("impute_kernels")
 
 
@@ -42,7 +42,7 @@ def folders() -> Iterator[Path]:
     private = Path(os.environ.get("TMPDIR") or "/tmp") / f"mpi-impute-{os.getuid()}"
     with suppress(OSError):
         private.mkdir(mode=0o700, exist_ok=True)
-        status = private.lstat()  # what is loaded from it is run, so nobody else may write there
+        status = private.lstat()  # What is loaded from it is run, so nobody else may write there.
         is_ours = status.st_uid == os.getuid() and not status.st_mode & 0o022
         if is_ours and stat.S_ISDIR(status.st_mode):
             yield private
@@ -56,13 +56,13 @@ def is_writable(folder: Path) -> bool:
 
 
 class SharedCache:
-    """The compiled forms of one function. Numba calls `load_overload`, and on a miss the other."""
+    """One function's cache. Numba calls `load_overload`, and after a miss `save_overload`."""
 
-    cache_path = None  # there may be several
+    cache_path = None  # Numba reads this attribute, but here there may be several folders.
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
-        self._sources = _sources(function.__code__.co_filename)  # now, as they were imported
+        self._sources = _sources(function.__code__.co_filename)  # read now, as imported
         self._unsaved: dict[Any, tuple[Path, IO[bytes] | None]] = {}
 
     def load_overload(self, signature: Any, context: Any) -> Any:

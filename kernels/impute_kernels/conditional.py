@@ -1,7 +1,7 @@
 """The unknown entries of normal vectors, given the known ones.
 
 With precision P, the unknown part u of a centred vector has mean −P_uu⁻¹ P_uk z_k and covariance
-P_uu⁻¹. Each row is worked out by itself, so its result owes nothing to the rows beside it.
+P_uu⁻¹. Each row is computed by itself, so its result does not depend on the other rows.
 """
 
 from typing import Any
@@ -13,7 +13,7 @@ from impute_kernels.compiling import inline, jit
 
 @inline
 def _factor(precision: Any, unknown: Any, count: int, lower: Any) -> None:
-    """Cholesky's factor of P_uu, with the reciprocals on its diagonal."""
+    """Set `lower` to the Cholesky factor of P_uu, with its diagonal entries inverted."""
     for a in range(count):
         for b in range(a + 1):
             rest = precision[unknown[a], unknown[b]]
@@ -23,26 +23,27 @@ def _factor(precision: Any, unknown: Any, count: int, lower: Any) -> None:
 
 
 @inline
-def _solve(lower: Any, count: int, side: Any) -> None:
+def _solve(lower: Any, count: int, rhs: Any) -> None:
+    """Overwrite `rhs` with P_uu⁻¹ times it, by forward and back substitution."""
     for a in range(count):
-        rest = side[a]
+        rest = rhs[a]
         for k in range(a):
-            rest -= lower[a, k] * side[k]
-        side[a] = rest * lower[a, a]
+            rest -= lower[a, k] * rhs[k]
+        rhs[a] = rest * lower[a, a]
     for a in range(count - 1, -1, -1):
-        side[a] *= lower[a, a]
+        rhs[a] *= lower[a, a]
         for k in range(a):
-            side[k] -= lower[a, k] * side[a]
+            rhs[k] -= lower[a, k] * rhs[a]
 
 
 @jit
-def fill_expected(z: Any, precision: Any, spread: Any) -> None:
+def fill_expected(z: Any, precision: Any, covariance: Any) -> None:
     """Replace each NaN in the centred rows of `z` by its conditional mean.
 
-    Unless `spread` is empty, the rows' conditional covariances are added to it.
+    Unless `covariance` is empty, the rows' conditional covariances are added to it.
     """
     width = z.shape[1]
-    unknown, side, lower = np.empty(width, np.uint64), np.empty(width), np.empty((width, width))
+    unknown, rhs, lower = np.empty(width, np.uint64), np.empty(width), np.empty((width, width))
     for i in range(z.shape[0]):
         count = 0
         for j in range(width):
@@ -50,17 +51,17 @@ def fill_expected(z: Any, precision: Any, spread: Any) -> None:
                 unknown[count], z[i, j] = j, 0.0
                 count += 1
         for a in range(count):
-            pull = 0.0
+            total = 0.0
             for j in range(width):
-                pull -= precision[unknown[a], j] * z[i, j]
-            side[a] = pull
+                total -= precision[unknown[a], j] * z[i, j]
+            rhs[a] = total
         _factor(precision, unknown, count, lower)
-        _solve(lower, count, side)
+        _solve(lower, count, rhs)
         for a in range(count):
-            z[i, unknown[a]] = side[a]
-        for a in range(count if spread.size else 0):
-            side[:count] = 0.0
-            side[a] = 1.0
-            _solve(lower, count, side)
+            z[i, unknown[a]] = rhs[a]
+        for a in range(count if covariance.size else 0):
+            rhs[:count] = 0.0
+            rhs[a] = 1.0
+            _solve(lower, count, rhs)
             for b in range(count):
-                spread[unknown[a], unknown[b]] += side[b]
+                covariance[unknown[a], unknown[b]] += rhs[b]

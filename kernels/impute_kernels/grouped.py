@@ -8,10 +8,10 @@ from impute_kernels.compiling import jit
 
 
 @jit
-def add_outer_products(terms: Any, slot: Any, weight: Any, grams: Any) -> None:
+def add_outer_products(terms: Any, groups: Any, weight: Any, grams: Any) -> None:
     """Add weight · u uᵀ to the lower triangle of `grams[slot]`, for each row u of `terms`."""
     for row in range(terms.shape[0]):
-        u, gram = terms[row], grams[slot[row]]
+        u, gram = terms[row], grams[groups[row]]
         for i in range(u.size):
             scaled, line = weight[row] * u[i], gram[i]
             for j in range(i + 1):
@@ -19,10 +19,10 @@ def add_outer_products(terms: Any, slot: Any, weight: Any, grams: Any) -> None:
 
 
 @jit
-def fill_squared_norms(terms: Any, slot: Any, triangles: Any, out: Any) -> None:
-    """|T u|² for each row u of `terms`, with T the lower triangular matrix `triangles[slot]`."""
+def fill_squared_norms(terms: Any, groups: Any, triangles: Any, out: Any) -> None:
+    """Set `out` to |T u|² for each row u of `terms`, with T = `triangles[slot]`, a lower one."""
     for row in range(terms.shape[0]):
-        u, triangle, total = terms[row], triangles[slot[row]], 0.0
+        u, triangle, total = terms[row], triangles[groups[row]], 0.0
         for i in range(u.size):
             line, product = triangle[i], 0.0
             for j in range(i + 1):
@@ -32,18 +32,18 @@ def fill_squared_norms(terms: Any, slot: Any, triangles: Any, out: Any) -> None:
 
 
 @jit
-def add_moments(values: Any, centre: float, loads: Any, sums: Any) -> float:
-    """Add Σ load · (value − centre) to `sums`, for each of three loads.
+def add_moments(values: Any, centre: float, weights: Any, sums: Any) -> float:
+    """Add Σ weight · (value − centre) to `sums`, for each of three sets of weights.
 
-    Returns the sum of squares about the centre, under the first load.
+    Returns the sum of squares about the centre, under the first set.
     """
     first = second = third = squares = 0.0
     for row in range(values.size):
         value = values[row] - centre
-        first += loads[0, row] * value
-        second += loads[1, row] * value
-        third += loads[2, row] * value
-        squares += loads[0, row] * value * value
+        first += weights[0, row] * value
+        second += weights[1, row] * value
+        third += weights[2, row] * value
+        squares += weights[0, row] * value * value
     sums[0] += first
     sums[1] += second
     sums[2] += third
@@ -51,13 +51,13 @@ def add_moments(values: Any, centre: float, loads: Any, sums: Any) -> float:
 
 
 @jit
-def add_by_level(codes: Any, loads: Any, sums: Any) -> None:
-    """Add each row's three loads to `sums[code]`."""
+def add_by_level(codes: Any, weights: Any, sums: Any) -> None:
+    """Add each row's three weights to `sums[code]`."""
     for row in range(codes.size):
         line = sums[int(codes[row])]
-        line[0] += loads[0, row]
-        line[1] += loads[1, row]
-        line[2] += loads[2, row]
+        line[0] += weights[0, row]
+        line[1] += weights[1, row]
+        line[2] += weights[2, row]
 
 
 @jit
@@ -70,12 +70,15 @@ def add_by_domain(values: Any, domain: Any, weight: Any, totals: Any) -> None:
 
 
 @jit
-def mean_cross_products(slot: Any, count: int, first: Any, second: Any, weight: Any) -> Any:
-    """For each group, its weight times the weighted mean of one row's `first` by another row's
-    `second`; 0 if it has no two rows. Both come multiplied by their rows' weights."""
-    sums = np.zeros((count, 5))  # of the three inputs; and over pairs, of products and weights
-    for row in range(slot.size):
-        own, a, b, w = sums[slot[row]], first[row], second[row], weight[row]
+def mean_cross_products(groups: Any, count: int, first: Any, second: Any, weight: Any) -> Any:
+    """Return, for each group, its weight times the U-statistic Σ aᵢ bⱼ / Σ wᵢ wⱼ over i ≠ j.
+
+    a and b are `first` and `second`, which come multiplied by the weights w. A group of fewer than
+    two rows gives 0.
+    """
+    sums = np.zeros((count, 5))  # Σ a, Σ b, Σ w, and over the pairs so far Σ aᵢ bⱼ and Σ wᵢ wⱼ
+    for row in range(groups.size):
+        own, a, b, w = sums[groups[row]], first[row], second[row], weight[row]
         own[3] += a * own[1] + b * own[0]
         own[4] += 2 * w * own[2]
         own[0] += a

@@ -1,4 +1,8 @@
-"""The sieve basis, built a cache-sized block at a time for BLAS, or used as it is built."""
+"""Evaluating the terms of a sieve basis, either into a block for BLAS or fused with their use.
+
+`wiring` and `shape` are a small program that builds each term from an earlier one; see
+`fill_terms`. The fused kernels run it a tile of rows at a time, and never store the whole matrix.
+"""
 
 from typing import Any
 
@@ -7,7 +11,7 @@ import numpy as np
 from impute_kernels.compiling import clamp, jit
 
 RAMP, BOX = 0, 1
-_TILE = 352  # rows whose terms stay in the cache between being made and being used
+_TILE = 352  # The terms of this many rows stay in the cache between being made and used.
 
 
 @jit
@@ -22,7 +26,7 @@ def fill_terms(features: Any, start: int, wiring: Any, shape: Any, out: Any) -> 
     spare = np.empty(out.shape[1])
     for k in range(wiring.shape[0]):
         term, parent, x = out[wiring[k, 0]], out[wiring[k, 1]], features[wiring[k, 2]]
-        if wiring[k, 0] == wiring[k, 1]:  # the vector loops run only on rows that are apart
+        if wiring[k, 0] == wiring[k, 1]:  # The loops below vectorise only if these do not overlap.
             for i in range(count):
                 spare[i] = term[i]
             parent = spare
@@ -36,43 +40,52 @@ def fill_terms(features: Any, start: int, wiring: Any, shape: Any, out: Any) -> 
 
 
 @jit
-def add_term_values(features: Any, wiring: Any, shape: Any, pair: Any, values: Any) -> None:
-    """Add both combinations `pair`, (terms, 2), of the terms to `values`, (2, rows)."""
-    storage = np.empty(len(pair) * _TILE)
+def add_term_values(features: Any, wiring: Any, shape: Any, coefficients: Any, values: Any) -> None:
+    """Add Vᵀβ and Vᵀγ to `values`, (2, rows). `coefficients` is (terms, 2)."""
+    storage = np.empty(len(coefficients) * _TILE)
     for start in range(0, features.shape[1], _TILE):
-        tile = _filled(features, start, wiring, shape, storage)
-        _add_tile_values(tile, pair, values[0, start:], values[1, start:])
+        tile = _fill_tile(features, start, wiring, shape, storage)
+        _add_tile_values(tile, coefficients, values[0, start:], values[1, start:])
 
 
 @jit
-def add_term_sums(features: Any, wiring: Any, shape: Any, loads: Any, sums: Any) -> None:
-    """Add Σ load · term to `sums`, for each term."""
+def add_term_sums(features: Any, wiring: Any, shape: Any, weights: Any, sums: Any) -> None:
+    """Add Σ weight · term to `sums`, for each term."""
     storage = np.empty(len(sums) * _TILE)
     for start in range(0, features.shape[1], _TILE):
-        tile, load = _filled(features, start, wiring, shape, storage), loads[start:]
+        tile, tile_weight = _fill_tile(features, start, wiring, shape, storage), weights[start:]
         for k in range(len(tile)):
             term, total = tile[k], 0.0
             for i in range(term.size):
-                total += load[i] * term[i]
+                total += tile_weight[i] * term[i]
             sums[k] += total
 
 
 @jit
 def add_term_moments(
-    features: Any, wiring: Any, shape: Any, pair: Any, values: Any, y: Any, weight: Any, sums: Any
+    features: Any,
+    wiring: Any,
+    shape: Any,
+    coefficients: Any,
+    values: Any,
+    y: Any,
+    weight: Any,
+    sums: Any,
 ) -> None:
-    """`add_term_values`, and in the same visit the weighted sums of each term times each of the
-    two values, y, 1 and itself, which go to the five rows of `sums`."""
-    storage = np.empty(len(pair) * _TILE)
+    """Do `add_term_values`, and in the same pass add five weighted sums for each term V.
+
+    The rows of `sums` get Σ w V times each of the two values, Σ w V y, Σ w V and Σ w V².
+    """
+    storage = np.empty(len(coefficients) * _TILE)
     for start in range(0, features.shape[1], _TILE):
-        tile = _filled(features, start, wiring, shape, storage)
+        tile = _fill_tile(features, start, wiring, shape, storage)
         first, second = values[0, start:], values[1, start:]
-        response, load = y[start:], weight[start:]
-        _add_tile_values(tile, pair, first, second)
+        response, tile_weight = y[start:], weight[start:]
+        _add_tile_values(tile, coefficients, first, second)
         for k in range(len(tile)):
             term, a, b, c, d, e = tile[k], 0.0, 0.0, 0.0, 0.0, 0.0
             for i in range(term.size):
-                v = load[i] * term[i]
+                v = tile_weight[i] * term[i]
                 a, b, c = a + v * first[i], b + v * second[i], c + v * response[i]
                 d, e = d + v, e + v * term[i]
             for row, total in enumerate((a, b, c, d, e)):
@@ -80,7 +93,7 @@ def add_term_moments(
 
 
 @jit
-def _filled(features: Any, start: int, wiring: Any, shape: Any, storage: Any) -> Any:
+def _fill_tile(features: Any, start: int, wiring: Any, shape: Any, storage: Any) -> Any:
     count, width = storage.size // _TILE, min(_TILE, features.shape[1] - start)
     tile = storage[: count * width].reshape(count, width)
     tile[0] = 1.0
@@ -89,12 +102,12 @@ def _filled(features: Any, start: int, wiring: Any, shape: Any, storage: Any) ->
 
 
 @jit
-def _add_tile_values(tile: Any, pair: Any, first: Any, second: Any) -> None:
+def _add_tile_values(tile: Any, coefficients: Any, first: Any, second: Any) -> None:
     last = len(tile) - 1
-    for k in range(0, len(tile), 2):  # two terms at a time halve the stores
+    for k in range(0, len(tile), 2):  # Two terms at a time halve the stores.
         one, other = tile[k], tile[min(k + 1, last)]
-        a, b = pair[k, 0], pair[k, 1]
-        c, d = (pair[k + 1, 0], pair[k + 1, 1]) if k < last else (0.0, 0.0)
+        a, b = coefficients[k, 0], coefficients[k, 1]
+        c, d = (coefficients[k + 1, 0], coefficients[k + 1, 1]) if k < last else (0.0, 0.0)
         for i in range(one.size):
             first[i] += a * one[i] + c * other[i]
             second[i] += b * one[i] + d * other[i]
@@ -116,7 +129,7 @@ def fill_combination(features: Any, wiring: Any, shape: Any, weights: Any, out: 
 
 @jit
 def fill_broken_line(x: Any, knots: Any, heights: Any, out: Any) -> None:
-    """Linear interpolation, flat beyond the knots, as a sum of ramps: no search, no branch."""
+    """Interpolate linearly, flat beyond the knots. A sum of ramps needs no search or branch."""
     for start in range(0, x.size, 1024):
         given, line = x[start : start + 1024], out[start : start + 1024]
         for i in range(given.size):

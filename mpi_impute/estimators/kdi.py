@@ -1,4 +1,7 @@
-"""The kernel estimators: KDI (Algorithm 1) and the classical one."""
+"""The kernel estimators: KDI (Algorithm 1) and the classical one.
+
+The `Smoother` decides whether the regression within a shard is the paper's or the default one.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +19,7 @@ from mpi_impute.table.blocks import Block
 
 
 def kdi(table: Table, smoother: Smoother, c: float) -> Fit:
-    """Each shard imputes from its own rows alone, and one Reduce adds up the shards' sums."""
+    """Algorithm 1: each shard imputes from its own rows, and one Reduce adds up their sums."""
     comm = table.comm
     bandwidth = paper.bandwidth(c, table.n_rows, len(smoother.variables), table.shards.count)
     shards = table.shard_rows()
@@ -29,26 +32,28 @@ def kdi(table: Table, smoother: Smoother, c: float) -> Fit:
         mine += smoothed.sums
     with comm.phase(EXCHANGE):
         sums = comm.reduce(mine)
+    sums = comm.bcast(sums)
 
     def imputations() -> Iterator[tuple[Block, Floats]]:
         return shards.map(lambda shard: (shard, smooth(shard).imputations), "imputing")
 
-    return _fit(table, smoother, comm.bcast(sums), imputations, c, bandwidth)
+    return _fit(table, smoother, sums, imputations, c, bandwidth)
 
 
 def classical_kernel(table: Table, smoother: Smoother, c: float) -> Fit:
-    """All rows as one shard, with the donors passed round the ranks."""
+    """The classical estimator: all rows are one shard, and the donors circle through the ranks."""
     comm = table.comm
     bandwidth = paper.bandwidth(c, table.n_rows, len(smoother.variables))
     block = table.read_all()
     with comm.phase(EXCHANGE):
         smoothed = smoother.smooth(block, bandwidth, comm, is_shard=False)
         sums = comm.reduce(smoothed.sums)
+    sums = comm.bcast(sums)
 
     def imputations() -> Iterator[tuple[Block, Floats]]:
         return iter([(block, smoothed.imputations)])
 
-    return _fit(table, smoother, comm.bcast(sums), imputations, c, bandwidth)
+    return _fit(table, smoother, sums, imputations, c, bandwidth)
 
 
 def _fit(

@@ -1,4 +1,7 @@
-"""Kernel sums over donors that may be spread over the ranks."""
+"""The numerator and denominator of a Nadaraya–Watson regression, for a product kernel.
+
+The donors are the points with known values, and the queries those at which the fit is wanted.
+"""
 
 from __future__ import annotations
 
@@ -10,8 +13,10 @@ from mpi_impute.arrays import Floats
 from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.parallel.threads import ordered_map
 
-Kernel = tuple[float, ...]  # polynomial coefficients in t = 2u² − 1, highest first
+# A kernel on |u| ≤ 1, as the coefficients of a polynomial in t = 2u² − 1, highest first.
+Kernel = tuple[float, ...]
 EPANECHNIKOV: Kernel = (-0.5, 0.5)  # 1 − u²
+_SHORTLIST_RADIUS = 1.001  # a little over one bandwidth, so that rounding loses no query
 
 
 def kernel_sums(
@@ -21,13 +26,13 @@ def kernel_sums(
     kernel: Kernel,
     comm: Communicator | None = None,
 ) -> Floats:
-    """The rows Σ K · value and Σ K, for each query, over the donors of every rank.
+    """Return Σ K · value and Σ K as (2, queries), over the donors of every rank of `comm`.
 
     Points are (coordinates, points), in units of the bandwidth. The donors go once round the
     ring of ranks, so no rank ever holds more than two ranks' worth.
     """
     comm = comm or Communicator()
-    if not len(donors):  # with no coordinates, every donor is in every window
+    if not len(donors):  # With no coordinates, every donor is in every window.
         totals = comm.allreduce(np.array([values.sum(), len(values)]))
         return np.repeat(totals[:, None], queries.shape[1], axis=1)
     query_order = np.argsort(queries[0])
@@ -54,20 +59,26 @@ def _add_sorted(
     comm: Communicator,
     advance: progress.Advance,
 ) -> None:
-    """Both are sorted by the first coordinate, so a tile of donors meets one run of queries."""
+    """Add these donors to `sums`, a tile at a time.
+
+    Donors and queries are sorted by their first coordinate, so a tile reaches one range of queries.
+    Within a tile the donors are sorted again, by the second.
+    """
     axis = min(1, len(donors) - 1)
 
     def tile_sums(first: int) -> tuple[int, Floats]:
         tile = donors[:, first : first + TILE]
-        reach = tile[0, 0] - 1.001, tile[0, -1] + 1.001
-        start, stop = np.searchsorted(queries[0], reach).tolist()
+        ends = tile[0, 0] - _SHORTLIST_RADIUS, tile[0, -1] + _SHORTLIST_RADIUS
+        start, stop = np.searchsorted(queries[0], ends).tolist()
         order = np.argsort(tile[axis])
-        found = np.zeros((stop - start, 2))
-        sum_tile(tile.take(order, 1), values[first + order], axis, queries, start, kernel, found)
-        return start, found
+        partial_sums = np.zeros((stop - start, 2))
+        sum_tile(
+            tile.take(order, 1), values[first + order], axis, queries, start, kernel, partial_sums
+        )
+        return start, partial_sums
 
     tiles = range(0, len(values), TILE)
-    for start, found in ordered_map(tile_sums, tiles):
-        sums[start : start + len(found)] += found
+    for start, partial_sums in ordered_map(tile_sums, tiles):
+        sums[start : start + len(partial_sums)] += partial_sums
         comm.poll()
         advance(1 / len(tiles))

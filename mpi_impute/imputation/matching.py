@@ -15,7 +15,7 @@ from math import isqrt, log, sqrt
 
 import numpy as np
 
-from impute_kernels.ladders import find_slices
+from impute_kernels.donor_quantiles import find_slices
 from mpi_impute.arrays import Floats, Ints, Mask
 from mpi_impute.imputation.possible_values import PossibleValues
 

@@ -7,7 +7,7 @@ from math import inf, log
 
 import numpy as np
 
-from impute_kernels.scans import best_run
+from impute_kernels.scans import best_interval
 from mpi_impute.arrays import Floats, Mask
 from mpi_impute.encoding.inputs import Category, MissingIndicator, Number
 from mpi_impute.encoding.table import Table
@@ -182,7 +182,7 @@ class Finder:
         values, order = self._sorted[axis], self._order[axis]
         if not len(order):
             return 0.0, Span(axis, inf, inf)
-        total, first, last, is_lowest, is_highest = best_run(values, order, gain)
+        total, first, last, is_lowest, is_highest = best_interval(values, order, gain)
         low = -inf if is_lowest or first < slack else float(values[first - 1])
         high = inf if is_highest or last + slack >= len(values) else float(values[last])
         ends = values[0 if low == -inf else first], values[-1 if high == inf else last]

@@ -89,7 +89,7 @@ def test_fixed_bases_converge_on_sorted_rows(basis):
     assert abs(estimate(X[order], y[order], basis=basis).estimate - direct.estimate) < 1e-3 * se
 
 
-def test_the_papers_iteration_fails_aloud_on_sorted_rows():
+def test_the_papers_iteration_raises_an_error_on_sorted_rows():
     X, y, *_ = simulated("nonlinear", 50_000)
     order = np.argsort(X[:, 0])
     with pytest.raises(EstimationError, match=r"diverged.*drop paper=True"):
@@ -135,7 +135,7 @@ def test_the_arguments_are_left_as_they_were():
         assert np.isfinite(estimate(X, y, method=method).estimate)
 
 
-def test_a_column_too_fine_to_square_is_refused():
+def test_a_column_too_small_to_square_is_refused():
     X, y, *_ = simulated("linear", 500)
     with pytest.raises(InputError, match="'x2' spans only"):
         estimate(X * [1, 1e-200, 1, 1, 1], y, covariates=[0, 1])

@@ -1,4 +1,4 @@
-"""The ways of solving that form no K × K matrix, against those that do."""
+"""The solvers that form no K × K matrix, against those that do."""
 
 from dataclasses import replace
 from math import inf
@@ -14,7 +14,7 @@ from mpi_impute.basis.atoms import Atom, box, level, singly
 from mpi_impute.basis.basis import Basis
 from mpi_impute.basis.features import Features
 from mpi_impute.estimators import sdi as sieve
-from mpi_impute.estimators.sdi import by_matrix, by_passes
+from mpi_impute.estimators.sdi import matrix_free, with_matrix
 from mpi_impute.estimators.solvers import conjugate_gradients
 from mpi_impute.nuisance import cross_fitting as halves
 from mpi_impute.nuisance import fit as choosing
@@ -52,20 +52,20 @@ def test_levels_as_codes_add_up_as_their_columns_do(coded, functions):
     assert_allclose(basis.total(rows.x, rows.weight), matrix @ rows.weight, atol=1e-10)
 
 
-def test_passes_give_the_totals_and_products_of_the_matrix(coded):
+def test_matrix_free_passes_give_the_totals_and_products_of_the_matrix(coded):
     basis, block = coded
     blocks = [block.take(block.observed), block.take(~block.observed), *block.split(1_100)]
     rows = Rows(Communicator(), 2 * ROWS, lambda: blocks, block.take(slice(0)))
     vectors = np.random.default_rng(1).normal(size=(2, len(basis)))
-    ours, by_pass = by_passes(basis, rows, 0.3, vectors)
-    theirs, by_gram = by_matrix(basis, rows, 0.3)
+    ours, by_pass = matrix_free(basis, rows, 0.3, vectors)
+    theirs, by_gram = with_matrix(basis, rows, 0.3)
     assert_allclose(ours.packed, np.vstack([theirs.packed, by_gram(vectors)]), atol=1e-9)
     for some in vectors, vectors[1:]:
         assert_allclose(by_pass(some), by_gram(some), atol=1e-9)
 
 
 def spy(monkeypatch, module, name):
-    """The arguments and the result of each call."""
+    """Return a list that records the arguments and the result of each call."""
     calls, function = [], getattr(module, name)
 
     def watched(*arguments):
@@ -76,27 +76,28 @@ def spy(monkeypatch, module, name):
     return calls
 
 
-def test_sdi_by_passes_is_sdi_by_the_matrix(monkeypatch):
+def test_matrix_free_sdi_is_sdi_with_the_matrix(monkeypatch):
     X, y, _, se, keywords = awkward("many-levels", 150_000)
-    with_matrix, calls = estimate(X, y, **keywords), spy(monkeypatch, sieve, "by_passes")
-    monkeypatch.setattr(sieve, "_MANY_ROWS", 0)
-    with_passes = estimate(X, y, **keywords)
+    built = estimate(X, y, **keywords)
+    calls = spy(monkeypatch, sieve, "matrix_free")
+    monkeypatch.setattr(sieve, "_MATRIX_FREE_ROWS", 0)
+    unbuilt = estimate(X, y, **keywords)
     assert len(calls) == 1
-    assert with_passes.estimate == pytest.approx(with_matrix.estimate, abs=0.05 * se)
-    assert with_passes.std_error == pytest.approx(with_matrix.std_error, rel=0.01)
+    assert unbuilt.estimate == pytest.approx(built.estimate, abs=0.05 * se)
+    assert unbuilt.std_error == pytest.approx(built.std_error, rel=0.01)
 
 
 @pytest.mark.parametrize(("move", "rounds"), [(0.5, 1), (0.05, 0)])
-def test_only_a_slight_step_is_taken_on_trust(move, rounds):
+def test_only_a_small_last_step_is_taken_unverified(move, rounds):
     """The sample saw half of the last term's sum of squares, so its step goes twice too far."""
-    gram, targets = np.diag([1.0, 1.0, 2.0]), np.array([[0, 1, move], [1, 1, 1.0]])
+    gram, rhs = np.diag([1.0, 1.0, 2.0]), np.array([[0, 1, move], [1, 1, 1.0]])
     guess = np.array([0, 1.0, 0])
     found = conjugate_gradients(
-        lambda vectors: vectors @ gram, targets, np.copy, gram[0], [(guess, guess)], 0.6
+        lambda vectors: vectors @ gram, rhs, np.copy, gram[0], [(guess, guess)], 0.6
     )
     assert found.rounds == rounds
-    total = targets[1] @ np.linalg.solve(gram, targets[0])
-    assert targets[1] @ found.coefficients[0] == pytest.approx(total, abs=0.03)
+    total = rhs[1] @ np.linalg.solve(gram, rhs[0])
+    assert rhs[1] @ found.coefficients[0] == pytest.approx(total, abs=0.03)
 
 
 def test_the_wide_sdi_solves_the_ridge_regressions(monkeypatch):
@@ -106,7 +107,7 @@ def test_the_wide_sdi_solves_the_ridge_regressions(monkeypatch):
     monkeypatch.setattr(wide, "_NEGLIGIBLE", 0.0)
     calls = spy(monkeypatch, wide, "_folded")
     estimate(X, y)
-    ((*_, searched, learnt), (folded, _)), seen = calls[0], ~np.isnan(y)
+    ((*_, searched, learnt), (folded, _)), observed = calls[0], ~np.isnan(y)
 
     terms, count, features = learnt.terms, len(searched.basis), folded.basis.features.values(X.T)
     sources = features[list(terms.sources)]
@@ -114,7 +115,7 @@ def test_the_wide_sdi_solves_the_ridge_regressions(monkeypatch):
     leaves = [np.eye(t.n_leaves)[:, own] for t in terms.trees for own in t.leaves(sources)]
     assert units and leaves
     V = np.vstack([matrix_of(searched.basis, X.T), *units, *leaves])
-    gram = V[:, seen] @ V[:, seen].T + np.diag(wide._ridge(count, terms))
-    targets = np.c_[V[:, seen] @ (y[seen] - searched.offset), V.sum(axis=1)]
-    expected = np.linalg.solve(gram, targets)[count:].T @ V[count:]
+    gram = V[:, observed] @ V[:, observed].T + np.diag(wide._ridge(count, terms))
+    rhs = np.c_[V[:, observed] @ (y[observed] - searched.offset), V.sum(axis=1)]
+    expected = np.linalg.solve(gram, rhs)[count:].T @ V[count:]
     assert ((features[-2:] - expected).std(axis=1) < 1e-3 * expected.std(axis=1)).all()

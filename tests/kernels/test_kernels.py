@@ -1,4 +1,4 @@
-"""Each compiled loop against a slow and obvious twin."""
+"""Each compiled loop against a slow and obvious NumPy version."""
 
 from itertools import combinations_with_replacement
 
@@ -7,7 +7,7 @@ import pytest
 from numpy.polynomial.legendre import Legendre
 
 from impute_kernels import scans
-from impute_kernels.runs import WIDTH
+from impute_kernels.product_kernel import WIDTH
 from impute_kernels.windows import TILE
 from mpi_impute.basis.atoms import Atom, box, hinge, ramp
 from mpi_impute.basis.basis import Basis
@@ -99,11 +99,11 @@ def column(request):
     return x[order], order, random.standard_normal(200)
 
 
-def test_best_run(column):
+def test_best_interval(column):
     x, order, gain = column
     cuts = np.flatnonzero(np.diff(x, prepend=-1, append=999))
     best = max((gain[order[a:b]].sum(), a, b - 1) for a in cuts for b in cuts if a < b)
-    assert scans.best_run(x, order, gain)[:3] == pytest.approx(best)
+    assert scans.best_interval(x, order, gain)[:3] == pytest.approx(best)
 
 
 def test_sharpest_step(column):

@@ -5,19 +5,19 @@ import pytest
 from numpy.testing import assert_allclose
 
 from impute_kernels.matmul import matmul
-from impute_kernels.units import activate_with_slopes, adam, muon
+from impute_kernels.units import activate_with_derivatives, adam, muon
 from mpi_impute.basis.network import Layer, forward
 from mpi_impute.basis.wide_terms import Columns, Partitions
 from mpi_impute.learners.network import QuantizedInputs, _Optimiser
 
 
-def unit(z):
+def activation(z):
     return z * (1 + z / np.hypot(0.3, z)) / 2
 
 
 def plain_forward(layers, inputs):
     for layer in layers:
-        inputs = unit(layer.weights @ inputs + layer.biases)
+        inputs = activation(layer.weights @ inputs + layer.biases)
     return inputs
 
 
@@ -30,20 +30,23 @@ def test_cells_multiply_as_their_dummies_do(partitions, rows, dtype):
     dense = random.standard_normal((5, rows), np.float32)
     columns = Columns(dense, (Partitions(codes, counts.cumsum() - counts),))
     matrix = np.vstack([dense, *(np.eye(n)[:, own] for n, own in zip(counts, codes, strict=True))])
-    (coefficients, sums), loads = random.normal(size=(2, len(matrix), 2)), random.random((2, rows))
+    (coefficients, sums), weights = (
+        random.normal(size=(2, len(matrix), 2)),
+        random.random((2, rows)),
+    )
     assert_allclose(columns.times(coefficients), coefficients.T @ matrix, atol=1e-12)
-    expected = sums + matrix @ loads.T
-    columns.add_sums(loads, sums)
+    expected = sums + matrix @ weights.T
+    columns.add_sums(weights, sums)
     assert_allclose(sums, expected, atol=1e-10)
 
 
-def test_units_and_their_slopes():
+def test_the_activation_and_its_derivative():
     random = np.random.default_rng(0)
     units, biases = (2 * random.standard_normal((3, n), np.float32) for n in (37, 1))
-    z, slopes = units.astype(float) + biases, np.empty_like(units)
-    activate_with_slopes(units, biases, slopes)
-    assert_allclose(units, unit(z), atol=1e-5)
-    assert_allclose(slopes, (unit(z + 1e-6) - unit(z - 1e-6)) / 2e-6, atol=1e-5)
+    z, derivatives = units.astype(float) + biases, np.empty_like(units)
+    activate_with_derivatives(units, biases, derivatives)
+    assert_allclose(units, activation(z), atol=1e-5)
+    assert_allclose(derivatives, (activation(z + 1e-6) - activation(z - 1e-6)) / 2e-6, atol=1e-5)
 
 
 def test_a_row_gets_the_same_units_wherever_it_lies():
@@ -70,14 +73,14 @@ def test_the_gradient_is_that_of_the_weighted_squares():
 
     def loss(flat):
         *hidden, head = optimiser._as_layers(flat)
-        vectors = optimiser._as_vectors(flat)
-        inputs = np.hstack([numbers / 512, vectors[places[0]], vectors[places[1]]]).T
+        embeddings = optimiser._as_embeddings(flat)
+        inputs = np.hstack([numbers / 512, embeddings[places[0]], embeddings[places[1]]]).T
         errors = head.weights @ plain_forward(hidden, inputs) + head.biases - rows[:2]
-        return ((rows[2:] * errors**2).sum() + 0.3 * (vectors**2).sum()) / 2
+        return ((rows[2:] * errors**2).sum() + 0.3 * (embeddings**2).sum()) / 2
 
     weights = optimiser._weights.astype(float)
-    nudges = 1e-6 * np.eye(len(weights))
-    differences = [(loss(weights + nudge) - loss(weights - nudge)) / 2e-6 for nudge in nudges]
+    steps = 1e-6 * np.eye(len(weights))
+    differences = [(loss(weights + step) - loss(weights - step)) / 2e-6 for step in steps]
     assert_allclose(optimiser._gradient, differences, rtol=1e-3, atol=1e-3)
 
 

@@ -1,4 +1,4 @@
-"""Boosted trees, against a plain twin and against known regressions."""
+"""Boosted trees, against a plain NumPy version and against known regressions."""
 
 import numpy as np
 import pytest
@@ -15,10 +15,10 @@ def table(rows=4_000):
     return x, mean, mean + random.standard_normal(rows)
 
 
-def one_forest(plan):
+def one_forest(parameters):
     x, _, y = table()
     targets = Targets(np.array([y, x[1] > 1]), np.ones((2, len(y))))
-    return x, targets, boost(make_bins(x, range(3), {2}, targets), x, targets, len(y), plan)
+    return x, targets, boost(make_bins(x, range(3), {2}, targets), x, targets, len(y), parameters)
 
 
 def test_the_first_split_is_the_best_of_all():

@@ -1,4 +1,4 @@
-"""The default answer: near the efficient one, and unmoved by what should not matter."""
+"""The default estimate is near the oracle's, and invariant to row order, units and origins."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""Structure that no curve along a covariate follows: calendars, cells, clusters and slips."""
+"""Structure that no curve in a covariate follows: calendars, cells, clusters and typing errors."""
 
 import re
 
@@ -11,11 +11,15 @@ from mpi_impute import estimate
 from support import codes, estimate_json, write_xy
 
 
-def observe(random, mean, chance):
-    """y, the efficient estimate, and its standard error."""
-    noise, seen = random.standard_normal(len(mean)), random.random(len(mean)) < chance
-    scores = mean + seen * noise / chance
-    return np.where(seen, mean + noise, np.nan), scores.mean(), scores.std() / np.sqrt(len(mean))
+def observe(random, mean, propensity):
+    """Return y with missing values, the oracle AIPW estimate, and its standard error."""
+    noise, observed = random.standard_normal(len(mean)), random.random(len(mean)) < propensity
+    scores = mean + observed * noise / propensity
+    return (
+        np.where(observed, mean + noise, np.nan),
+        scores.mean(),
+        scores.std() / np.sqrt(len(mean)),
+    )
 
 
 @pytest.mark.parametrize("method", ["sdi", "kdi"])
@@ -51,14 +55,14 @@ def test_a_cycle_in_a_plain_number_is_found_in_any_unit(unit):
 
 
 @pytest.mark.parametrize(("counts", "most"), [((20, 12), 1.5), ((300,), 2), ((6, 6, 6), 1.5)])
-def test_effects_too_faint_for_a_term_each_are_learnt(counts, most):
+def test_effects_too_weak_for_a_term_each_are_learnt(counts, max_error):
     random = np.random.default_rng(0)
     levels = [random.integers(count, size=5_000) for count in counts]
     effect = random.standard_normal(counts)[tuple(levels)]
     y, efficient, se = observe(random, effect, 0.2 + 0.75 * expit(1.5 * effect))
     result = estimate(np.transpose(levels), y, categorical=range(len(counts) * (len(counts) > 1)))
-    assert abs(result.estimate - efficient) < most * se < 0.2 * abs(np.nanmean(y) - efficient)
-    assert most < 2 or "basis_limit" in codes(result)  # 300 codes that pass for a number
+    assert abs(result.estimate - efficient) < max_error * se < 0.2 * abs(np.nanmean(y) - efficient)
+    assert max_error < 2 or "basis_limit" in codes(result)  # 300 codes that pass for a number
     assert result.std_error > 0.9 * se
 
 
@@ -77,13 +81,13 @@ def test_clusters_that_are_missing_whole_and_at_random(seed):
     school = np.repeat(np.arange(200), 30)
     (funding, luck), pupil = random.standard_normal((2, 200)), random.standard_normal(len(school))
     y = (funding + luck)[school] + pupil + random.standard_normal(len(school))
-    seen = (random.random(200) < 0.7)[school]
-    result = estimate(np.c_[funding[school], pupil], np.where(seen, y, np.nan), cluster=school)
+    observed = (random.random(200) < 0.7)[school]
+    result = estimate(np.c_[funding[school], pupil], np.where(observed, y, np.nan), cluster=school)
     assert abs(result.estimate - y.mean()) < 0.15
     assert not codes(result)
 
 
-def test_a_slip_in_a_missing_row_is_named():
+def test_a_typing_error_in_a_missing_row_is_named():
     random = np.random.default_rng(0)
     x = random.standard_normal((2, 5_000))
     y, *_ = observe(random, x.sum(axis=0), 0.7)
