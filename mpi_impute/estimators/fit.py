@@ -1,4 +1,4 @@
-"""What a method hands to the inference layer."""
+"""The record that every method hands to the inference layer."""
 
 from __future__ import annotations
 
@@ -13,40 +13,42 @@ from mpi_impute.basis.basis import Model
 from mpi_impute.errors import Notice
 from mpi_impute.table.blocks import Block
 
-EXCHANGE = "exchange"  # the phase of traffic that is the estimator's own, as opposed to set-up
+# The result counts the estimator's own traffic under this phase, apart from that of the set-up.
+EXCHANGE = "exchange"
 
 
 @dataclass(frozen=True, slots=True)
 class Fit:
-    """The same on every rank."""
+    """A fitted method. It is the same on every rank."""
 
     estimate: float
-    # The m̂ and ŵ of the scores ψ. A kernel method brings a sieve model for them.
+    # The model gives m̂ and ŵ for the AIPW scores. A kernel method brings a sieve model for them.
     model: Model
-    # Collective: this rank's blocks in order, each with an imputation for each of its rows.
+    # It yields this rank's blocks in order, with an imputation for each row. All must call it.
     imputations: Callable[[], Iterator[tuple[Block, Floats]]]
     tuning: dict[str, Any]
     notices: list[Notice] = field(default_factory=list)
+    # For a kernel method, this share of the missing rows had no observed row in their window.
     empty_window_share: float | None = None
-    # Whether the estimate is the mean of the responses weighted by ŵ.
+    # It says whether the estimate equals the mean of the observed responses, weighted by ŵ.
     is_weighted_mean: bool = False
-    # The terms of the basis that were not collinear, where that was looked into.
+    # These terms of the basis were not collinear with earlier ones, where the solver can tell.
     kept: Ints | None = None
-    # What the data cannot say of rows beyond their reach, to be added in quadrature to the error.
+    # Poor overlap adds this to the standard error, in quadrature.
     extrapolation_error: float = 0.0
-    # The possible values of the response, which imputations and intervals keep to.
+    # Imputations and intervals stay within these possible values of the response.
     bounds: tuple[float, float] = (-inf, inf)
-    # The bias that showed on held-out rows, in standard errors, where that was measured.
+    # The bias test measured this bias, in standard errors. It is None where no test was made.
     residual_bias: float | None = None
-    # The mean leverage of the terms that the basis holds folded up.
+    # This is the mean leverage of the learnt terms, which the basis holds only as two sums.
     leverage: float = 0.0
-    # Where no response was missing, `model` is too plain to predict with. This fits a better one.
-    curve: Callable[[], Model] | None = None
+    # Where no response is missing, `model` is only linear. This fits a better one for predictions.
+    deferred: Callable[[], Model] | None = None
 
     @property
     def predictor(self) -> Callable[[], Model]:
-        """Gives the model to predict with, at any later time, without the table or other ranks."""
-        return self.curve or partial(_itself, self.model)
+        """A function that gives the model to predict with, without the table or other ranks."""
+        return self.deferred or partial(_itself, self.model)
 
 
 def _itself(model: Model) -> Model:

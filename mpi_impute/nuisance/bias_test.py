@@ -17,8 +17,8 @@ to be fitted (a second-order U-statistic, as in Robins, Li, Tchetgen Tchetgen an
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from itertools import combinations
 from math import log, sqrt
 
@@ -26,18 +26,23 @@ import numpy as np
 
 from impute_kernels.grouped import mean_cross_products
 from mpi_impute.arrays import Floats, Ints
+from mpi_impute.basis.normal_equations import Sieve
 from mpi_impute.basis.trees import Forest
+from mpi_impute.encoding.table import Table
 from mpi_impute.errors import Notice
 from mpi_impute.learners.boosting import BoostingParameters, boost, make_bins
+from mpi_impute.nuisance.search.forward import Trend, search
 from mpi_impute.nuisance.search.sample_fit import SampleFit
 from mpi_impute.nuisance.search.workers import HELD_OUT, ReduceSum
 from mpi_impute.nuisance.training_set import (
     TrainingSet,
     TrainingSetBuilder,
-    all_sources,
+    covariate_features,
     screen_features,
 )
+from mpi_impute.phrases import flag
 from mpi_impute.table.blocks import Block
+from mpi_impute.table.dependence import copy_keys, distinct
 
 MATERIAL = 0.4  # standard errors of bias, for the learner to be worth its time
 _WORTH_A_WARNING = 0.9  # standard errors
@@ -115,7 +120,7 @@ _MAX_ROWS = 56_000  # that the trees learn from
 
 
 def audited_sources(fit: SampleFit) -> tuple[int, ...]:
-    sources = all_sources(fit.dictionary)
+    sources = covariate_features(fit.dictionary)
     return sources if len(sources) <= _FEW_SOURCES else screen_features(fit)
 
 
@@ -161,7 +166,7 @@ class _FreshSums:
     forest: Forest
 
     def __call__(self, block: Block) -> Floats:
-        return _products(self.forest, self.builder.training(block))
+        return _products(self.forest, self.builder.from_block(block))
 
 
 _CELL_ROWS = 12
@@ -247,3 +252,73 @@ def clearest_crossing(fit: SampleFit, telling: Sequence[int]) -> Crossing | None
     best = max(tried, key=lambda crossing: round(abs(crossing.seen.z), 3))
     is_clear = abs(best.seen.z) > sqrt(2 * log(_ODDS * len(tried))) + fit.z_margin
     return best if is_clear and abs(best.seen.bias) > MATERIAL else None
+
+
+# Three signs call the learner, each a z-score: the audit's, the trend's, and the two together.
+_CLEAR_AUDIT, _CLEAR_TREND, _CLEAR_TOGETHER = 3.2, 2.6, 2.6
+_SETTLED_MARGIN = 0.4  # more, if the search ran out of terms to find
+_LOWEST_BAR, _ENOUGH_TO_LEARN = -0.8, 600  # on top of those; and in observed rows
+_SEEN_SHARE = 0.25  # of a bias, which is about the most that the audit sees
+_MOSTLY_COPIES = 0.75  # the pilot's distinct rows, as a share, for the search to use them alone
+
+
+@dataclass(frozen=True, slots=True)
+class BiasTest:
+    needs_learner: bool
+    features: tuple[int, ...]  # The bias showed among rows that are alike in these, if in any.
+    bias: Callable[[], float]  # It gives the bias in standard errors, and may fit trees to do so.
+
+
+def look_for_bias(fit: SampleFit, trend: Trend | None, seed: int) -> BiasTest:
+    """Decide whether the search has left bias. `trend` is None if the search did not converge."""
+    sources = audited_sources(fit)
+    if crossing := clearest_crossing(fit, sources):
+        seen = crossing.seen
+        return BiasTest(True, crossing.sources, lambda: seen.bias)
+    if trend is None:
+        return BiasTest(True, (), lambda: audit(fit, sources, seed).bias)
+    seen = audit(fit, sources, seed)
+    return BiasTest(_calls_for_more(trend, seen, _bar(fit)), (), lambda: seen.bias)
+
+
+def _bar(fit: SampleFit) -> float:
+    """It is lower in a small table, where structure shows faintly and a false alarm is cheap; but
+    not in one too small for the learner, where a false alarm is a warning."""
+    if fit.n_observed < _ENOUGH_TO_LEARN:
+        return 0.0
+    return max(fit.log_size, _LOWEST_BAR)
+
+
+def _calls_for_more(trend: Trend, seen: Evidence, bar: float) -> bool:
+    margin = max(
+        abs(seen.z) - _CLEAR_AUDIT,
+        abs(trend.z) - _CLEAR_TREND,
+        abs(seen.z + trend.z) / sqrt(2) - _CLEAR_TOGETHER,
+    )
+    is_material = abs(seen.bias) / _SEEN_SHARE + abs(trend.bias) > MATERIAL
+    return is_material and margin > bar + _SETTLED_MARGIN * trend.is_settled
+
+
+def search_distinct_rows(
+    fit: SampleFit, table: Table, seed: int
+) -> tuple[Sieve, list[Notice]] | None:
+    """Search on one row of each kind, where most have copies. Where fewer do, the search goes on
+    as usual, and takes them for clusters."""
+    if (keys := copy_keys(fit.pilot)) is None:
+        return None
+    if len(np.unique(keys)) > _MOSTLY_COPIES * len(keys):
+        if fit.pilot.cluster is None:
+            fit.pilot = replace(fit.pilot, cluster=keys)
+        return None
+    alone = SampleFit.alone(table.inputs, distinct(fit.pilot, keys), fit.offset)
+    search(alone)
+    bias = audit(alone, audited_sources(alone), seed).bias
+    fit.basis = alone.basis
+    fit.move_to(min(1, len(fit.workers.sizes) - 1))
+    message = (
+        f"Many rows are exact copies of others: of {len(keys):,} that were looked at, "
+        f"{alone.n_rows:,} are distinct. The standard error counts every copy as a case of its "
+        f"own; if they are not, remove them or give {flag('cluster')}."
+    )
+    notices = [Notice("repeated_rows", message)] if fit.pilot.cluster is None else []
+    return Sieve(fit.basis, fit.offset, residual_bias=bias), notices

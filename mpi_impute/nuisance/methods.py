@@ -1,4 +1,7 @@
-"""The fit of each method: the options become a choice of scaling, basis, kernel and solver."""
+"""The fit of each method: the options become a choice of scaling, basis, kernel and solver.
+
+The default estimator is in `fit.py`. This module holds the fixed bases and the kernel methods.
+"""
 
 from __future__ import annotations
 
@@ -30,14 +33,11 @@ from mpi_impute.estimators.fit import Fit
 from mpi_impute.estimators.kdi import classical_kernel, kdi
 from mpi_impute.estimators.sdi import classical_sieve, paper_sdi, paper_sieve, sdi
 from mpi_impute.estimators.smoothers import PaperSmoother, ResidualSmoother, Smoother
-from mpi_impute.nuisance.deferred import Curve
+from mpi_impute.nuisance.fit import choose_basis, fit_adaptive
 from mpi_impute.nuisance.search.dictionary import normal_score
 from mpi_impute.nuisance.search.main_effects import build_dictionary
-from mpi_impute.nuisance.wide_ridge import adaptive_sieve
 from mpi_impute.options import Options
 from mpi_impute.overlap.bounds import settled_bounds, squeezed_imputations
-from mpi_impute.overlap.guarded_model import GuardedModel
-from mpi_impute.overlap.guards import guarded
 from mpi_impute.phrases import flag
 from mpi_impute.table.blocks import Block
 
@@ -48,36 +48,30 @@ _SIEVE_METHODS = {
     ("sieve", True): paper_sieve,
 }
 _KERNEL_METHODS = {"kdi": kdi, "kernel": classical_kernel}
-_CLIPPED_SHARE = 0.1
-_EMPTY_SHARE = 0.01
+_CLIPPED_SHARE = 0.1  # The user is warned if the paper's clipping flattens more of a column.
+_EMPTY_SHARE = 0.01  # The user is warned if more of the missing rows have an empty window.
+_MAX_SMOOTHED = 6  # With more covariates, nearly every kernel window would be empty.
+_OBSERVED_PER_TERM = 20  # The additive model gets one curved term for so many observed rows.
+_ADDITIVE_KNOTS = -0.7, 0.7  # As normal scores, these lie near the quartiles.
 
 
 def fit(table: Table, samples: Samples, options: Options) -> Fit:
-    # A typical response, which is taken out before any sum so that 1e9 + noise keeps its digits.
+    """Fit the method that the options name. Every rank must call it, and gets the same fit."""
+    # A typical response is subtracted before any sum, so that 1e9 plus noise keeps its digits.
     offset = table.comm.on_root(lambda: float(np.nanmedian(samples.pilot.y)))
     if options.method in _KERNEL_METHODS:
         return _fit_kernel(table, samples, options, offset)
-    return _fit_sieve(table, samples, options, 0.0 if options.paper else offset)
-
-
-def _fit_sieve(table: Table, samples: Samples, options: Options, offset: float) -> Fit:
-    method = _SIEVE_METHODS[options.method, options.paper]
     if options.basis == "adaptive":
-        bounds = settled_bounds(table, options.bounds)
-        sieve, notices = adaptive_sieve(table, samples, offset)
-        fitted = _annotated(method(table, sieve), notices)
-        fitted = guarded(table, samples, fitted, bounds, options.seed)
-        if table.n_observed < table.n_rows:
-            return fitted
-        pilot, model = table.comm.bcast(samples.pilot), fitted.model
-        assert isinstance(model, GuardedModel)
-        curve = Curve(tuple(table.inputs), pilot, model) if table.inputs else None
-        return replace(fitted, curve=curve)
+        return fit_adaptive(table, samples, offset, _SIEVE_METHODS[options.method, False], options)
+    return _fit_fixed_basis(table, samples, options, 0.0 if options.paper else offset)
 
+
+def _fit_fixed_basis(table: Table, samples: Samples, options: Options, offset: float) -> Fit:
+    method = _SIEVE_METHODS[options.method, options.paper]
     notices, choice, c = [], None, None
     if options.paper:
         bound = paper.clipping_bound(table.n_rows)
-        variables, notices = fixed.clipped(table.inputs, bound), _clipping(table, bound)
+        variables, notices = fixed.clipped(table.inputs, bound), _clipping_notices(table, bound)
     else:
         variables = table.comm.on_root(fixed.standardised, table.inputs, samples.pilot.x)
     size = len(variables)
@@ -97,7 +91,7 @@ def _fit_sieve(table: Table, samples: Samples, options: Options, offset: float) 
         sums = NormalEquations(
             table.comm.reduce(local_sums(basis, samples.training, offset).packed)
         )
-    return _annotated(method(table, Sieve(basis, offset, sums)), notices, c, choice)
+    return _with_tuning(method(table, Sieve(basis, offset, sums)), notices, c, choice)
 
 
 def _fit_kernel(table: Table, samples: Samples, options: Options, offset: float) -> Fit:
@@ -107,10 +101,10 @@ def _fit_kernel(table: Table, samples: Samples, options: Options, offset: float)
     sieve = None
     if options.paper:
         variables = comm.on_root(fixed.standardised, table.inputs, samples.pilot.x)
-        model = comm.on_root(quick_model, table.inputs, samples.pilot, offset)
+        model = comm.on_root(_additive_model, table.inputs, samples.pilot, offset)
         smoother = PaperSmoother(variables, model)
     else:
-        sieve, notices = adaptive_sieve(table, samples, offset)
+        sieve, notices = choose_basis(table, samples, offset)
         smoother = comm.on_root(_residual_smoother, sieve, samples.pilot)
     choice = dwcv.dwcv_kernel(table, smoother, options.seed) if options.c == "auto" else None
     c = choice.c if choice else float(options.c or paper.kernel_constant(len(smoother.variables)))
@@ -124,15 +118,17 @@ def _fit_kernel(table: Table, samples: Samples, options: Options, offset: float)
             f"{flag('shards')}."
         )
         notices.append(Notice("empty_windows", message))
-    return squeezed_imputations(table, _annotated(fitted, notices, c, choice), bounds)
+    return squeezed_imputations(table, _with_tuning(fitted, notices, c, choice), bounds)
 
 
 def _residual_smoother(sieve: Sieve, pilot: Block) -> ResidualSmoother:
     model = Model(sieve.basis, sieve.sample_coefficients(), sieve.offset)
-    return ResidualSmoother(smoothing_variables(model, pilot), model)
+    return ResidualSmoother(_smoothing_variables(model, pilot), model)
 
 
-def _clipping(table: Table, bound: float) -> list[Notice]:
+def _clipping_notices(table: Table, bound: float) -> list[Notice]:
+    """Warn of each column that the paper's clipping flattens. Every rank must call it."""
+
     def beyond(block: Block) -> Floats:
         return (np.abs(block.x) > bound).sum(axis=1, dtype=np.float64)
 
@@ -151,9 +147,10 @@ def _clipping(table: Table, bound: float) -> list[Notice]:
     ]
 
 
-def _annotated(
+def _with_tuning(
     fitted: Fit, notices: list[Notice], c: float | None = None, choice: dwcv.Choice | None = None
 ) -> Fit:
+    """Add the constant c, any candidates that DWCV tried, and the warnings to a fit."""
     tuning = dict(fitted.tuning) if c is None else {"c": c, **fitted.tuning}
     if choice is not None:
         pairs = zip(paper.CANDIDATES, choice.errors, strict=True)
@@ -161,16 +158,12 @@ def _annotated(
     return replace(fitted, tuning=tuning, notices=[*notices, *fitted.notices])
 
 
-_MAX_SMOOTHED = 6  # with more, nearly every window would be empty
-_OBSERVED_PER_TERM = 20
-
-
-def quick_model(inputs: Sequence[Input], pilot: Block, offset: float) -> Model:
-    """An additive fit with no search: enough for the spread of ψ, which is all that it is for."""
+def _additive_model(inputs: Sequence[Input], pilot: Block, offset: float) -> Model:
+    """Fit an additive model with no search. The paper's kernel methods use it for their error."""
     dictionary = build_dictionary(inputs, pilot.x)
     curves = [
         *dictionary.other_scales,
-        *(atom for axis in dictionary.axes for atom in axis.hinges([-0.7, 0.7])),
+        *(atom for axis in dictionary.axes for atom in axis.hinges(_ADDITIVE_KNOTS)),
     ]
     atoms = [*dictionary.linear, *curves[: int(pilot.observed.sum()) // _OBSERVED_PER_TERM]]
     basis = Basis(dictionary.features, singly(atoms))
@@ -178,8 +171,8 @@ def quick_model(inputs: Sequence[Input], pilot: Block, offset: float) -> Model:
     return Model(basis, CholeskySolver.of(sums.gram)(sums.rhs), offset)
 
 
-def smoothing_variables(model: Model, pilot: Block) -> Variables:
-    """The normal scores of the numeric covariates that the basis leans on most."""
+def _smoothing_variables(model: Model, pilot: Block) -> Variables:
+    """Return the normal scores of the numeric covariates that occur most often in the basis."""
     basis, features = model.basis, model.basis.features
     standardised = features.values(pilot.x, needed=())[: features.n_inputs]
     atoms = [atom for term in basis.terms for atom in term]

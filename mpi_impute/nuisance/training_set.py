@@ -1,10 +1,9 @@
-"""What the audit and the learner see of a sample: the telling features, and the search's fit."""
+"""A sample as the bias test and the learner see it: screened features, and the search's fit."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Any
 
 import numpy as np
 
@@ -16,22 +15,24 @@ from mpi_impute.nuisance.search.sample_fit import SampleFit
 from mpi_impute.table.blocks import Block, Rows
 from mpi_impute.table.hashing import uniform
 
-_MAX_SOURCES, _MAX_DOUBTFUL = 160, 48
-_SCREENING_BINS = 6
-_TELLING_Z = 3.5
+_MAX_FEATURES = 160  # More would leave room for too few rows in the learner's sample.
+_MAX_UNSCREENED = 48  # So many features are kept where fewer than two pass the screening.
+_SCREENING_BINS = 6  # These are enough to show a curve, and cost few degrees of freedom.
+_SCREENING_Z = 3.5  # About one irrelevant feature in a few hundred passes this.
+_FLOAT32_LIMIT = 1e15  # The squares of larger values could overflow in single precision.
 
 
 @dataclass(frozen=True, slots=True)
 class TrainingSet:
     """Rows in single precision. The last axis of every array runs over them."""
 
-    row: Ints
-    is_second_half: Mask  # a cluster lies in one half
-    values: Floats  # of the sources
-    y: Floats  # less the offset, in units of its spread; 0 where it is missing
+    row: Ints  # These are the rows' numbers in the table.
+    is_second_half: Mask  # The halves are the folds of cross-fitting. A cluster lies in one.
+    values: Floats  # These are the screened features.
+    y: Floats  # The response is centred and standardised, and is 0 where it is missing.
     observed: Mask
     weight: Floats
-    fitted: Floats  # m̂ as `y` is, and ŵ
+    fitted: Floats  # These are the search's m̂, on the scale of `y`, and its ŵ.
 
     def __len__(self) -> int:
         return len(self.row)
@@ -46,12 +47,12 @@ class TrainingSet:
 
     @property
     def residuals(self) -> Floats:
-        """δ(y − m̂) and 1 − δŵ."""
-        seen = self.observed
-        return np.array([seen * (self.y - self.fitted[0]), 1 - seen * self.fitted[1]])
+        """The residuals of both nuisance functions, δ(y − m̂) and 1 − δŵ."""
+        observed = self.observed
+        return np.array([observed * (self.y - self.fitted[0]), 1 - observed * self.fitted[1]])
 
     def targets(self, values: Floats) -> Targets:
-        """The first of the two values counts only where y is observed."""
+        """Pair two rows of values with weights of mean 1. The first counts only where δ is 1."""
         weights = np.array([self.weight * self.observed, self.weight])
         means = weights.sum(axis=1, dtype=np.float64) / np.maximum((weights > 0).sum(axis=1), 1)
         return Targets(values, (weights / np.maximum(means, 1e-30)[:, None]).astype(np.float32))
@@ -59,84 +60,102 @@ class TrainingSet:
 
 @dataclass(frozen=True, slots=True)
 class TrainingSetBuilder:
-    """Makes lessons of blocks. As a collective job, it brings a sample's lesson to the root."""
+    """A job for all the ranks, which brings a sample to the root as a training set."""
 
     model: Model
-    sources: tuple[int, ...]
-    unit: float
+    features: tuple[int, ...]
+    y_scale: float
     seed: int
-    share: float = 1.0  # of the rows, for the job to take
+    rate: float = 1.0  # The job takes this fraction of the sample's rows.
 
     @classmethod
     def of(
-        cls, fit: SampleFit, sources: tuple[int, ...], seed: int, share: float
+        cls, fit: SampleFit, features: tuple[int, ...], seed: int, rate: float
     ) -> TrainingSetBuilder:
         model = Model(fit.extended([]), fit.model.coefficients, fit.offset)
-        return cls(model, sources, fit.y_scale, seed, share)
-
-    def training(self, block: Block) -> TrainingSet:
-        features, fitted = self.model.basis.features, self.model.evaluate(block.x)
-        values = features.values(block.x, features.needed_for(self.sources))[list(self.sources)]
-        y = np.where(block.observed, block.y - self.model.offset, 0.0) / self.unit
-        fitted[0] /= self.unit
-        half = uniform(block.row if block.cluster is None else block.cluster, self.seed + 2) < 0.5
-        weight = _single(block.weight)
-        return TrainingSet(
-            block.row, half, _single(values), _single(y), block.observed, weight, _single(fitted)
-        )
+        return cls(model, features, fit.y_scale, seed, rate)
 
     def __call__(self, rows: Rows) -> TrainingSet:
-        def of_share(block: Block) -> TrainingSet:
-            return self.training(block.take(uniform(block.row, self.seed + 3) < self.share))
-
-        nothing = self.training(rows.nothing)
-        mine = TrainingSet.join([nothing, *rows.map(of_share, "gathering rows to learn from")])
-        training = TrainingSet.join([nothing, *rows.comm.gather(mine)])
+        nothing = self.from_block(rows.nothing)
+        pieces = rows.map(lambda b: self.from_block(self.thinned(b)), "gathering training rows")
+        mine = TrainingSet.join([nothing, *pieces])
+        gathered = TrainingSet.join([nothing, *rows.comm.gather(mine)])
         del mine
-        return training.take(np.argsort(training.row))
+        return gathered.take(np.argsort(gathered.row))
+
+    def thinned(self, block: Block) -> Block:
+        """Return the rows of the block that the job takes."""
+        return block.take(uniform(block.row, self.seed + 3) < self.rate)
+
+    def from_block(self, block: Block) -> TrainingSet:
+        every = self.model.basis.features
+        values = every.values(block.x, every.needed_for(self.features))[list(self.features)]
+        y = np.where(block.observed, block.y - self.model.offset, 0.0) / self.y_scale
+        fitted = self.model.evaluate(block.x)
+        fitted[0] /= self.y_scale
+        unit = block.row if block.cluster is None else block.cluster
+        return TrainingSet(
+            row=block.row,
+            is_second_half=uniform(unit, self.seed + 2) < 0.5,
+            values=_as_float32(values),
+            y=_as_float32(y),
+            observed=block.observed,
+            weight=_as_float32(block.weight),
+            fitted=_as_float32(fitted),
+        )
 
 
-def _single(values: Floats) -> Floats:
-    return np.clip(values, -1e15, 1e15).astype(np.float32)  # whose squares do not overflow
+def _as_float32(values: Floats) -> Floats:
+    return np.clip(values, -_FLOAT32_LIMIT, _FLOAT32_LIMIT).astype(np.float32)
 
 
-def all_sources(dictionary: Dictionary) -> tuple[int, ...]:
-    """A feature for each number and category."""
-    return tuple(
-        sorted({*(atom.feature for atom in dictionary.main_effects), *dictionary.categories})
-    )
+def covariate_features(dictionary: Dictionary) -> tuple[int, ...]:
+    """Return one feature for each numeric and each categorical covariate."""
+    main_effects = (atom.feature for atom in dictionary.main_effects)
+    return tuple(sorted({*main_effects, *dictionary.categories}))
 
 
 def screen_features(fit: SampleFit) -> tuple[int, ...]:
-    """Those that the search has used, or that the pilot's y, δ or size of residual varies with:
-    a learner would fit noise to the rest. If no two stand out, as many as there is room for.
-    The most telling come first."""
-    dictionary, pilot, sources = fit.dictionary, fit.pilot, all_sources(fit.dictionary)
-    features, seen = dictionary.features, pilot.observed
-    used = set(features.needed_for(atom.feature for term in fit.chosen for atom in term))
-    responses: list[tuple[Floats, Any]] = [
-        (pilot.y[seen], seen),
-        (np.abs(fit.residuals[0, seen]), seen),
-        (1.0 * seen, ...),
-    ]
+    """Return the features that are worth learning from, the most relevant first.
 
-    def evidence(source: int) -> float:
-        codes = dictionary.values[source]
-        if source not in dictionary.categories:
-            cuts = np.quantile(codes[::8], np.arange(1, _SCREENING_BINS) / _SCREENING_BINS)
-            codes = (codes > cuts[:, None] + 1e-9).sum(axis=0) + (codes > codes.min())
-        z = max(_between_cells(codes[rows].astype(np.intp), y) for y, rows in responses)
-        return round(z, 3) + _TELLING_Z * (not used.isdisjoint(features.needed_for([source])))
+    A feature passes if the search has used it, or if y, δ or the size of the residual varies with
+    it in the pilot. A learner would only fit noise to the others.
+    """
+    dictionary, pilot = fit.dictionary, fit.pilot
+    every, observed = dictionary.features, pilot.observed
+    used = set(every.needed_for(atom.feature for term in fit.chosen for atom in term))
+    y, residual_size = pilot.y[observed], np.abs(fit.residuals[0, observed])
 
-    scores = {source: evidence(source) for source in sources}
-    best = sorted(sources, key=lambda source: -scores[source])[:_MAX_SOURCES]
-    telling = [source for source in best if scores[source] > _TELLING_Z]
-    return tuple(telling if len(telling) > 1 else best[:_MAX_DOUBTFUL])
+    def relevance(feature: int) -> float:
+        values = dictionary.values[feature]
+        bins = values.astype(np.intp) if feature in dictionary.categories else coarse_bins(values)
+        z = max(
+            _anova_z(bins[observed], y),
+            _anova_z(bins[observed], residual_size),
+            _anova_z(bins, observed.astype(np.float64)),
+        )
+        is_used = not used.isdisjoint(every.needed_for([feature]))
+        return round(z, 3) + _SCREENING_Z * is_used  # Rounding keeps last bits out of the order.
+
+    scores = {feature: relevance(feature) for feature in covariate_features(dictionary)}
+    best = sorted(scores, key=lambda feature: -scores[feature])[:_MAX_FEATURES]
+    passed = [feature for feature in best if scores[feature] > _SCREENING_Z]
+    return tuple(passed if len(passed) > 1 else best[:_MAX_UNSCREENED])
 
 
-def _between_cells(codes: Ints, y: Floats) -> float:
-    """How much the cells' means differ, as a z-score."""
-    counts = np.bincount(codes)
-    squares = np.bincount(codes, y - y.mean()) ** 2 / np.maximum(counts, 1) / (y.var() + 1e-300)
+def coarse_bins(values: Floats) -> Ints:
+    """Cut a number into a few bins of about equal size. Its lowest value gets a bin of its own."""
+    cuts = np.quantile(values[::8], np.arange(1, _SCREENING_BINS) / _SCREENING_BINS)
+    return (values > cuts[:, None] + 1e-9).sum(axis=0) + (values > values.min())
+
+
+def _anova_z(bins: Ints, y: Floats) -> float:
+    """Return a z-score for the differences between the bins' means.
+
+    The statistic is χ² = Σ nₖ (ȳₖ − ȳ)² / var(y), and Fisher's approximation √(2χ²) − √(2ν − 1)
+    turns it into a z-score, for ν degrees of freedom.
+    """
+    counts = np.bincount(bins)
+    squares = np.bincount(bins, y - y.mean()) ** 2 / np.maximum(counts, 1) / (y.var() + 1e-300)
     degrees = max(int(np.count_nonzero(counts)) - 1, 1)
     return float(np.sqrt(2 * squares.sum()) - np.sqrt(2 * degrees - 1))

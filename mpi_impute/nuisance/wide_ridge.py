@@ -1,12 +1,13 @@
-"""SDI on the learner's wide sieve, in rounds of K-vectors, with no K × K matrix anywhere.
+"""A ridge regression on the learner's terms, solved by SDI's rounds of K-vectors.
 
-What the wide terms add to m̂ and to ŵ is then folded into two features of the dense basis. Every
-estimator, and every estimand after it, so gains from them at the price of two terms.
+There may be tens of thousands of terms, so no K × K matrix is ever formed. What they add to m̂ and
+to ŵ then becomes two terms of the search's basis. Every estimator and every estimand thus gains
+from the learner without knowing of it.
 """
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from math import sqrt
 
 import numpy as np
@@ -28,75 +29,91 @@ from mpi_impute.errors import Notice
 from mpi_impute.estimators.fit import EXCHANGE
 from mpi_impute.estimators.sdi import solve_on_root
 from mpi_impute.estimators.solvers import Multiply, Solution, conjugate_gradients
-from mpi_impute.nuisance.cross_fitting import Learnt
-from mpi_impute.nuisance.fit import choose_basis
+from mpi_impute.nuisance.learner import LearntTerms
 from mpi_impute.parallel.threads import ordered_map
 from mpi_impute.table.blocks import Block, Rows
 
-# Ridges, in rows. A row lies in a leaf of every tree, so together they shrink far less than that.
-_UNIT_RIDGE, _LEAF_RIDGE, _LEVEL_RIDGE = 0.02, 60.0, 1.0
-_NEGLIGIBLE = 0.08  # standard errors, by which further rounds could still move the estimate
-_ALIKE = 10  # partitions, of which about one lines up with any other once the dense terms are out
-_KEPT_BYTES = 160 * 2**20  # of a rank's columns; the rest are worked out anew in every round
-_MAX_LEVERAGE = 0.2
-# Of a larger table the rounds see a sample. The folded terms are then fitted to all its rows.
-_MAX_ROWS = 2_000_000
+
+@dataclass(frozen=True, slots=True)
+class RidgeParameters:
+    # Each penalty counts as so many observed rows at which the term's coefficient is 0. A row lies
+    # in one leaf of every tree, so the leaves together are shrunk far less than each alone.
+    unit_penalty: float = 0.02
+    leaf_penalty: float = 60.0
+    level_penalty: float = 1.0
+    # The rounds stop once they could move the estimate by at most so many standard errors.
+    tolerance: float = 0.08
+    # Of a larger table the rounds see a sample. The two new terms are then fitted to all its rows.
+    max_rows: int = 2_000_000
+    # A rank keeps so many bytes of evaluated terms, and evaluates the rest anew in every round.
+    max_cached_bytes: int = 160 * 2**20
+    # About one partition in this many nearly coincides with any other, once the dense terms are
+    # projected out. The preconditioner's diagonal is inflated to allow for that.
+    partitions_per_duplicate: int = 10
+    # The estimate of the mean leverage is noisy in a small table, so it is capped.
+    max_leverage: float = 0.2
 
 
-def adaptive_sieve(table: Table, samples: Samples, offset: float) -> tuple[Sieve, list[Notice]]:
-    """The search's basis, with the learner's terms folded in where it ran. Collective."""
-    chosen = choose_basis(table, samples, offset)
-    if chosen.learnt is None:
-        return chosen.sieve, chosen.notices
-    return _folded(table, samples, chosen.sieve, chosen.learnt)
+PARAMETERS = RidgeParameters()
 
 
-def _folded(
-    table: Table, samples: Samples, sieve: Sieve, learnt: Learnt
+def add_learnt_terms(
+    table: Table, samples: Samples, sieve: Sieve, learnt: LearntTerms
 ) -> tuple[Sieve, list[Notice]]:
+    """Return the sieve with its two further terms, and any warnings. Every rank must call it."""
     comm, basis, terms = table.comm, sieve.basis, learnt.terms
-    part = _WidePart(samples.streamed(_MAX_ROWS), basis, terms, sieve.offset)
+    local = _LocalGram(samples.streamed(PARAMETERS.max_rows), basis, terms, sieve.offset)
     with comm.phase(EXCHANGE):
-        totals, squares = comm.reduce(part.totals), comm.allreduce(part.squares)
-        ridge = _ridge(len(basis), terms) * squares[1] / squares[2]
+        totals = comm.reduce(local.totals)
+        rhs, observed_total = totals[:2], totals[2]
+        sum_of_squares, observed_weight, n_observed = comm.allreduce(local.squares)
+        penalty = _penalties(len(basis), terms) * observed_weight / n_observed
 
         def solve(multiply: Multiply) -> Solution:
-            targets, observed_total = totals[:2], totals[2]
-            precondition = _Preconditioner(samples.pilot, basis, terms, observed_total, ridge)
             return conjugate_gradients(
-                lambda vectors: multiply(vectors) + ridge * vectors,
-                targets,
-                precondition,
+                lambda vectors: multiply(vectors) + penalty * vectors,
+                rhs,
+                _Preconditioner(samples.pilot, basis, terms, observed_total, penalty),
                 observed_total,
-                negligible=_NEGLIGIBLE * sieve.std_error * targets[1, 0],
+                negligible=PARAMETERS.tolerance * sieve.std_error * rhs[1, 0],
             )
 
-        solution = solve_on_root(comm, part.product, solve)
-    beta = solution.coefficients[0]
-    explained = comm.on_root(lambda: float(beta @ (totals[0] + ridge * beta)))
-    # The leverage that makes the residuals as large as they were on held-out rows.
-    shrinkage = sqrt(max(squares[0] - explained, 0.0) / squares[1] / (learnt.mean_square + 1e-300))
-    leverage = float(np.clip(1 - shrinkage, 0.0, _MAX_LEVERAGE))
-    estimate = comm.on_root(imputed_mean, totals[:2], totals[2], beta)
-    bias, notices = learnt.doubts.weighed(estimate, sieve.std_error)
+        solution = solve_on_root(comm, local.product, solve)
 
-    first = len(basis.features)
-    coefficients = np.ascontiguousarray(solution.coefficients[:, len(basis) :].T)
-    features = basis.features.plus(
-        LearntResponse(terms, coefficients, first + 1), LearntWeight(first)
-    )
-    basis = Basis(features, (*basis.terms, (Atom(first),), (Atom(first + 1),)))
+    # A row of leverage h has 1 − h times its held-out residual, so the ratio of the two root mean
+    # squares gives the mean leverage. The residuals' sum of squares is Σ δy² − βᵀ(Σ δyV + λβ).
+    beta = solution.coefficients[0]
+    explained = comm.on_root(lambda: float(beta @ (rhs[0] + penalty * beta)))
+    training_mse = max(sum_of_squares - explained, 0.0) / observed_weight
+    shrinkage = sqrt(training_mse / (learnt.held_out_mse + 1e-300))
+    leverage = float(np.clip(1 - shrinkage, 0.0, PARAMETERS.max_leverage))
+
+    estimate = comm.on_root(imputed_mean, rhs, observed_total, beta)
+    bias, notices = learnt.diagnostics.weighed(estimate, sieve.std_error)
+
+    basis = _with_two_terms(basis, terms, solution.coefficients)
     sums = NormalEquations(comm.reduce(local_sums(basis, samples.training, sieve.offset).packed))
     sieve = replace(sieve, basis=basis, sample_sums=sums, rounds=solution.rounds)
     return replace(sieve, leverage=leverage, residual_bias=bias), notices
 
 
-def _ridge(n_basis: int, terms: WideTerms) -> Floats:
+def _with_two_terms(basis: Basis, terms: WideTerms, coefficients: Floats) -> Basis:
+    """Append the learnt terms' part of m̂, and their part of ŵ, to the basis."""
+    first = len(basis.features)
+    of_terms = np.ascontiguousarray(coefficients[:, len(basis) :].T)
+    features = basis.features.plus(LearntResponse(terms, of_terms, first + 1), LearntWeight(first))
+    return Basis(features, (*basis.terms, (Atom(first),), (Atom(first + 1),)))
+
+
+def _penalties(n_basis: int, terms: WideTerms) -> Floats:
+    """Return the penalty of each term. The search's own terms have none."""
+    p = PARAMETERS
     counts = n_basis, terms.n_units, terms.n_leaves, sum(terms.levels.values())
-    return np.repeat([0.0, _UNIT_RIDGE, _LEAF_RIDGE, _LEVEL_RIDGE], counts)
+    return np.repeat([0.0, p.unit_penalty, p.leaf_penalty, p.level_penalty], counts)
 
 
-def _columns(basis: Basis, terms: WideTerms, x: Floats) -> Columns:
+def _evaluate(basis: Basis, terms: WideTerms, x: Floats) -> Columns:
+    """Return the basis and then the learnt terms at these rows."""
     features = basis.features.values(x, basis.features.needed_for(terms.sources))
     dense = np.empty((len(basis), x.shape[1]), np.float32)
     for rows, chunk in basis.chunks(x):
@@ -104,88 +121,98 @@ def _columns(basis: Basis, terms: WideTerms, x: Floats) -> Columns:
     return terms.columns(features, dense)
 
 
-class _WidePart:
-    """One rank's part of Λ = Σ δ V Vᵀ, as something to multiply by. Making it takes one pass."""
+_Chunks = list[tuple[Columns, Floats]]  # These are a block's observed rows, with their weights.
+
+
+class _LocalGram:
+    """One rank's part of G = Σ δ V Vᵀ, as something to multiply by. Making it takes one pass."""
 
     def __init__(self, rows: Rows, basis: Basis, terms: WideTerms, offset: float) -> None:
         self._rows, self._basis, self._terms, self._offset = rows, basis, terms, offset
         self._size = len(basis) + len(terms)
-        self.totals = np.zeros((3, self._size))  # Σ δ y V, Σ V and Σ δ V
-        self.squares = np.zeros(3)  # Σ δ y² and Σ δ, and the count of observed rows
-        self._kept: list[list[tuple[Columns, Floats]]] = []  # for each of the first blocks
-        room, self._is_all_kept = _KEPT_BYTES, True
-        for runs, totals, squares in rows.map(self._first_look, "working out the learnt terms"):
+        self.totals = np.zeros((3, self._size))  # These are Σ δ y V, Σ V and Σ δ V.
+        self.squares = np.zeros(3)  # These are Σ δ y², Σ δ, and the count of observed rows.
+        self._cached: list[_Chunks] = []  # The first blocks are cached, while there is room.
+        room = PARAMETERS.max_cached_bytes
+        for chunks, totals, squares in rows.map(self._first_pass, "evaluating the learnt terms"):
             self.totals += totals
             self.squares += squares
-            room -= sum(columns.nbytes for columns, _ in runs)
-            self._is_all_kept = room >= 0
-            self._kept += [runs] * self._is_all_kept
+            room -= sum(columns.nbytes for columns, _ in chunks)
+            if room >= 0:
+                self._cached.append(chunks)
+        self._is_all_cached = room >= 0
 
     def product(self, vectors: Floats) -> Floats:
+        """Return this rank's part of G times one or two vectors."""
         pair = np.zeros((self._size, 2))
         pair[:, : len(vectors)] = vectors.T
 
         def of_block(numbered: tuple[int, Block]) -> Floats:
             number, block = numbered
+            is_cached = number < len(self._cached)
             sums = np.zeros_like(pair)
-            for columns, weight in (
-                self._kept[number] if number < len(self._kept) else self._runs(block)
-            ):
+            for columns, weight in self._cached[number] if is_cached else self._chunks(block):
                 columns.add_sums(columns.times(pair) * weight, sums)
             return sums
 
-        blocks = (
-            [self._rows.nothing] * len(self._kept) if self._is_all_kept else self._rows.blocks()
-        )
+        placeholders = [self._rows.nothing] * len(self._cached)
+        blocks = placeholders if self._is_all_cached else self._rows.blocks()
         total = np.zeros_like(pair)
         for sums in ordered_map(of_block, enumerate(blocks)):
             self._rows.comm.poll()
             total += sums
         return total.T[: len(vectors)]
 
-    def _runs(self, block: Block) -> list[tuple[Columns, Floats]]:
-        runs = block.take(block.observed).split(CHUNK_ROWS)
-        return [(_columns(self._basis, self._terms, run.x), run.weight) for run in runs]
+    def _chunks(self, block: Block) -> _Chunks:
+        pieces = block.take(block.observed).split(CHUNK_ROWS)
+        return [(_evaluate(self._basis, self._terms, piece.x), piece.weight) for piece in pieces]
 
-    def _first_look(self, block: Block) -> tuple[list[tuple[Columns, Floats]], Floats, Floats]:
-        seen, unseen, squares = np.zeros((self._size, 2)), np.zeros((self._size, 2)), np.zeros(3)
-        runs = self._runs(block)
-        for (columns, weight), run in zip(
-            runs, block.take(block.observed).split(CHUNK_ROWS), strict=True
-        ):
-            y = run.y - self._offset
-            columns.add_sums(np.array([weight * y, weight]), seen)
+    def _first_pass(self, block: Block) -> tuple[_Chunks, Floats, Floats]:
+        """Return the block's chunks, and its parts of `totals` and `squares`."""
+        observed, missing = np.zeros((2, self._size, 2))
+        squares = np.zeros(3)
+        chunks = self._chunks(block)
+        pieces = block.take(block.observed).split(CHUNK_ROWS)
+        for (columns, weight), piece in zip(chunks, pieces, strict=True):
+            y = piece.y - self._offset
+            columns.add_sums(np.array([weight * y, weight]), observed)
             squares += np.array([weight @ (y * y), weight.sum(), len(y)])
-        for run in block.take(~block.observed).split(CHUNK_ROWS):
-            _columns(self._basis, self._terms, run.x).add_sums(np.array([run.weight] * 2), unseen)
-        return runs, np.array([seen[:, 0], seen[:, 1] + unseen[:, 0], seen[:, 1]]), squares
+        for piece in block.take(~block.observed).split(CHUNK_ROWS):
+            columns = _evaluate(self._basis, self._terms, piece.x)
+            columns.add_sums(np.array([piece.weight] * 2), missing)
+        totals = np.array([observed[:, 0], observed[:, 1] + missing[:, 0], observed[:, 1]])
+        return chunks, totals, squares
 
 
 class _Preconditioner:
-    """Λ's block factors, by the pilot: exact among the dense terms, and diagonal among the cells
-    once the dense terms are projected out of them."""
+    """An approximate inverse of G, from the block factorisation of the pilot's G.
+
+    It is exact among the dense terms. Among the leaves and levels it takes the Schur complement,
+    which is what is left of G once the dense terms are projected out, to be diagonal.
+    """
 
     def __init__(
-        self, pilot: Block, basis: Basis, terms: WideTerms, totals: Floats, ridge: Floats
+        self, pilot: Block, basis: Basis, terms: WideTerms, totals: Floats, penalty: Floats
     ) -> None:
-        seen = pilot.take(pilot.observed)
-        self._columns, self._weight = _columns(basis, terms, seen.x), seen.weight
-        self._n_dense = count = len(self._columns.dense)
-        rooted = self._columns.dense * np.sqrt(seen.weight)
-        gram = rooted @ rooted.T
-        # A term that the pilot all but missed, such as a rare level, counts as one of its rows.
-        self._inverse = CholeskySolver.of(
-            gram + np.diag(ridge[:count] + (np.diag(gram) == 0) * seen.weight.mean())
-        )
-        partitions = sum(len(part.starts) for part in self._columns.cells)
-        self._diagonal = (totals + ridge)[count:, None] * max(partitions / _ALIKE, 1.0)
+        observed = pilot.take(pilot.observed)
+        self._columns, self._weight = _evaluate(basis, terms, observed.x), observed.weight
+        self._n_dense = n_dense = len(self._columns.dense)
+        weighted = self._columns.dense * np.sqrt(observed.weight)
+        gram = weighted @ weighted.T
+        # A term that the pilot missed, such as a rare level, counts as one of its rows.
+        missed = (np.diag(gram) == 0) * observed.weight.mean()
+        self._solve = CholeskySolver.of(gram + np.diag(penalty[:n_dense] + missed))
+        n_partitions = sum(len(part.starts) for part in self._columns.cells)
+        inflation = max(n_partitions / PARAMETERS.partitions_per_duplicate, 1.0)
+        self._diagonal = (totals + penalty)[n_dense:, None] * inflation
 
     def __call__(self, residuals: Floats) -> Floats:
-        columns, count = self._columns, self._n_dense
+        columns, n_dense = self._columns, self._n_dense
         steps, sums = np.zeros((2, residuals.shape[1], 2))
-        steps[:count] = self._inverse(residuals[:, :count]).T
+        # Eliminate the dense terms, solve for the sparse ones, and substitute those back.
+        steps[:n_dense] = self._solve(residuals[:, :n_dense]).T
         columns.add_cell_sums(columns.times(steps) * self._weight, sums)
-        steps[count:] = (residuals.T - sums)[count:] / self._diagonal
+        steps[n_dense:] = (residuals.T - sums)[n_dense:] / self._diagonal
         columns.add_sums(columns.cells_times(steps) * self._weight, sums)
-        steps[:count] -= self._inverse(sums[:count].T).T
+        steps[:n_dense] -= self._solve(sums[:n_dense].T).T
         return steps.T

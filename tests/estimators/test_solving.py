@@ -16,9 +16,7 @@ from mpi_impute.basis.features import Features
 from mpi_impute.estimators import sdi as sieve
 from mpi_impute.estimators.sdi import matrix_free, with_matrix
 from mpi_impute.estimators.solvers import conjugate_gradients
-from mpi_impute.nuisance import cross_fitting as halves
-from mpi_impute.nuisance import fit as choosing
-from mpi_impute.nuisance import wide_ridge as wide
+from mpi_impute.nuisance import bias_test, fit, learner, wide_ridge
 from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.table.blocks import Block, Rows
 
@@ -102,10 +100,11 @@ def test_only_a_small_last_step_is_taken_unverified(move, rounds):
 
 def test_the_wide_sdi_solves_the_ridge_regressions(monkeypatch):
     X, y, *_ = family("forest", 5_000)
-    monkeypatch.setattr(choosing, "_calls_for_more", lambda *evidence: True)
-    monkeypatch.setattr(halves, "_PLAN", replace(halves._PLAN, max_trees=12))
-    monkeypatch.setattr(wide, "_NEGLIGIBLE", 0.0)
-    calls = spy(monkeypatch, wide, "_folded")
+    monkeypatch.setattr(bias_test, "_calls_for_more", lambda *evidence: True)
+    few_trees = replace(learner.PARAMETERS.boosting, max_trees=12)
+    monkeypatch.setattr(learner, "PARAMETERS", replace(learner.PARAMETERS, boosting=few_trees))
+    monkeypatch.setattr(wide_ridge, "PARAMETERS", replace(wide_ridge.PARAMETERS, tolerance=0.0))
+    calls = spy(monkeypatch, fit, "add_learnt_terms")
     estimate(X, y)
     ((*_, searched, learnt), (folded, _)), observed = calls[0], ~np.isnan(y)
 
@@ -115,7 +114,7 @@ def test_the_wide_sdi_solves_the_ridge_regressions(monkeypatch):
     leaves = [np.eye(t.n_leaves)[:, own] for t in terms.trees for own in t.leaves(sources)]
     assert units and leaves
     V = np.vstack([matrix_of(searched.basis, X.T), *units, *leaves])
-    gram = V[:, observed] @ V[:, observed].T + np.diag(wide._ridge(count, terms))
+    gram = V[:, observed] @ V[:, observed].T + np.diag(wide_ridge._penalties(count, terms))
     rhs = np.c_[V[:, observed] @ (y[observed] - searched.offset), V.sum(axis=1)]
     expected = np.linalg.solve(gram, rhs)[count:].T @ V[count:]
     assert ((features[-2:] - expected).std(axis=1) < 1e-3 * expected.std(axis=1)).all()

@@ -10,20 +10,20 @@ from awkward import awkward, blanked
 from families import family
 from impute_kernels.grouped import mean_cross_products
 from mpi_impute import estimate
-from mpi_impute.nuisance import fit as choosing
+from mpi_impute.nuisance import bias_test, fit
 from mpi_impute.nuisance.bias_test import Column, cells_of
 from support import codes, simulated
 
 
 @pytest.fixture
 def crossings(monkeypatch):
-    found, look = [], choosing.clearest_crossing
+    found, look = [], bias_test.clearest_crossing
 
     def watched(*arguments):
         found.append(look(*arguments))
         return found[-1]
 
-    monkeypatch.setattr(choosing, "clearest_crossing", watched)
+    monkeypatch.setattr(bias_test, "clearest_crossing", watched)
     return found
 
 
@@ -64,7 +64,7 @@ def test_a_small_table_of_fine_structure_is_right_or_says_so(draw, name, rows, s
 
 
 def test_what_a_crossing_sees_is_the_bias_of_the_search(crossings, monkeypatch):
-    monkeypatch.setattr(choosing, "learn", lambda *arguments: None)
+    monkeypatch.setattr(fit, "learn", lambda *arguments: None)
     X, y, efficient, se, keywords = awkward("faint-cells", 10_000)
     result = estimate(X, y, **keywords)
     assert len(crossings[0].sources) == 2

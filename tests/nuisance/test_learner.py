@@ -9,6 +9,7 @@ from scipy.special import expit
 from awkward import awkward, blanked
 from families import family, unblanked
 from mpi_impute import estimate, load
+from mpi_impute.nuisance import wide_ridge
 from support import codes, estimate_json, simulated, write_xy
 
 ROWS = 30_000
@@ -78,7 +79,7 @@ def test_ranks_and_threads_change_nothing(hard, ranks, threads, tmp_path):
 
 
 def test_columns_worked_out_anew_give_the_answer_of_those_kept(hard, monkeypatch):
-    monkeypatch.setattr("mpi_impute.nuisance.wide_ridge._KEPT_BYTES", 0)
+    monkeypatch.setattr(wide_ridge, "PARAMETERS", wide_ridge.RidgeParameters(max_cached_bytes=0))
     anew = estimate(hard.X, hard.y, threads=1)
     assert anew.estimate == pytest.approx(hard.result.estimate, abs=1e-6 * hard.se)
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from mpi_impute.nuisance.cross_fitting import rough_cuts
+from mpi_impute.nuisance.roughness import rough_cuts
 
 ROWS = 40_000
 

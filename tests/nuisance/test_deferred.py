@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 
 from mpi_impute import estimate
-from mpi_impute.nuisance import deferred as curve
+from mpi_impute.nuisance import deferred
 from support import python
 
 GRID = np.linspace(0.5, 23.5, 47)[:, None]
@@ -28,8 +28,8 @@ def test_predictions_follow_the_curve_and_keep_to_the_bounds():
 
 
 def test_the_search_waits_for_the_first_prediction_and_runs_once(monkeypatch):
-    searches, search = [], curve.search_block
-    monkeypatch.setattr(curve, "search_block", lambda *a: searches.append(a) or search(*a))
+    searches, search = [], deferred.search_block
+    monkeypatch.setattr(deferred, "search_block", lambda *a: searches.append(a) or search(*a))
     result = estimate(*a_day())
     assert not searches
     result.predict(GRID)
