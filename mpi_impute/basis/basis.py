@@ -151,6 +151,10 @@ class Model:
         """Return m̂ − offset and ŵ, as a (2, rows) array."""
         return self.basis.combine(self.coefficients, x)
 
+    def extrapolated(self, x: Floats) -> Floats:
+        """Return the share of each row's imputation that does not come from the basis."""
+        return np.zeros(x.shape[1])
+
     def predict(self, x: Floats) -> Floats:
         return self.offset + self.basis.combine(self.coefficients[:1], x)[0]
 

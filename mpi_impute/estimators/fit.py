@@ -36,6 +36,8 @@ class Fit:
     kept: Ints | None = None
     # Poor overlap adds this to the standard error, in quadrature.
     extrapolation_error: float = 0.0
+    # The bias that the bias test found adds this to the standard error, in quadrature.
+    bias_error: float = 0.0
     # Imputations and intervals stay within these possible values of the response.
     bounds: tuple[float, float] = (-inf, inf)
     # The bias test measured this bias, in standard errors. It is None where no test was made.

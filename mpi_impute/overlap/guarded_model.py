@@ -82,6 +82,14 @@ class GuardedModel(Model):
         values[0] = self.tamed(values[0], x)
         return values
 
+    def extrapolated(self, x: Floats) -> Floats:
+        """An outlying prediction is replaced in full, and one without overlap in part."""
+        sieve = Model.predict(self, x) - self.offset
+        share = (sieve != np.clip(sieve, *self.fence)).astype(np.float64)
+        if self.fallback is None:
+            return share
+        return np.maximum(share, self.fallback.share * self.fallback.region.holds(x))
+
     def predict(self, x: Floats) -> Floats:
         return self.squeeze(self.unbounded(x))
 
