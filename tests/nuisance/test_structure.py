@@ -54,7 +54,7 @@ def test_a_cycle_in_a_plain_number_is_found_in_any_unit(unit):
     assert float(period) == pytest.approx(24 * unit, rel=1e-3)
 
 
-@pytest.mark.parametrize(("counts", "most"), [((20, 12), 1.5), ((300,), 2), ((6, 6, 6), 1.5)])
+@pytest.mark.parametrize(("counts", "max_error"), [((20, 12), 1.5), ((300,), 2), ((6, 6, 6), 1.5)])
 def test_effects_too_weak_for_a_term_each_are_learnt(counts, max_error):
     random = np.random.default_rng(0)
     levels = [random.integers(count, size=5_000) for count in counts]
