@@ -1,4 +1,4 @@
-"""What the benchmarks share: timing in turns, whole processes, and a row of the table.
+"""What the benchmarks share: interleaved timing, whole processes, and a row of the table.
 
 It imports nothing large, since a child's peak memory starts from its parent's.
 """
@@ -14,7 +14,8 @@ from pathlib import Path
 from statistics import median
 
 HEADER = "| What | Measured | From | Target | Met |\n|---|---|---|---|---|"
-OUT = Path(__file__).parent.parent / "out"
+ROOT = Path(__file__).parent.parent
+OUT = ROOT / "out"
 
 
 @dataclass(frozen=True)
@@ -52,16 +53,16 @@ def figure(value: float) -> str:
 
 
 def ratio(what: str, top: Sequence[float], bottom: Sequence[float], **bounds: float) -> Finding:
-    """The ratio of two median times, with the range of the turns' own ratios."""
-    turns = [a / b for a, b in zip(top, bottom, strict=True)]
+    """Return the ratio of two median times, with the range of the single repeats' ratios."""
+    ratios = [a / b for a, b in zip(top, bottom, strict=True)]
     source = f"{figure(median(top))} s / {figure(median(bottom))} s"
     value = median(top) / median(bottom)
-    return Finding(what, value, "×", source, spread=(min(turns), max(turns)), **bounds)
+    return Finding(what, value, "×", source, spread=(min(ratios), max(ratios)), **bounds)
 
 
-def in_turns(turns: int, *runs: Callable[[], float]) -> list[list[float]]:
-    """Each run's times. They alternate, so that a slow minute slows all of them."""
-    rounds = [[run() for run in runs] for _ in range(turns)]
+def interleaved(repeats: int, *runs: Callable[[], float]) -> list[list[float]]:
+    """Return each run's times. The runs alternate, so that a slow minute slows all of them."""
+    rounds = [[run() for run in runs] for _ in range(repeats)]
     return [list(times) for times in zip(*rounds, strict=True)]
 
 
@@ -119,15 +120,15 @@ def estimate(path: Path, *options: object, ranks: int | None = None, **environme
 
 
 def require(condition: bool, complaint: str) -> None:
-    """A time means nothing beside a wrong answer."""
+    """Stop the benchmark unless the condition holds, since a wrong answer's time means nothing."""
     if not condition:
         sys.exit(f"benchmark void: {complaint}")
 
 
-def report(findings: Iterable[Finding]) -> None:
-    """Print each finding as it comes, and exit with 1 if any missed its target."""
+def report(findings: Iterable[Finding]) -> int:
+    """Print each finding as it comes, and return 1 if any missed its target, or else 0."""
     missed = False
     for finding in findings:
         print(finding, flush=True)
         missed |= not finding.is_met
-    sys.exit(int(missed))
+    return int(missed)

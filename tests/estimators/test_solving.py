@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from awkward import awkward
-from families import family
+from benchmarks.tables.awkward import awkward
+from benchmarks.tables.families import family
 from mpi_impute import estimate
 from mpi_impute.basis.atoms import Atom, box, level, singly
 from mpi_impute.basis.basis import Basis

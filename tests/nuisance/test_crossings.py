@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from awkward import awkward, blanked
-from families import family
+from benchmarks.tables.awkward import awkward, blanked
+from benchmarks.tables.families import family
 from impute_kernels.grouped import mean_cross_products
 from mpi_impute import estimate
 from mpi_impute.nuisance import bias_test, fit

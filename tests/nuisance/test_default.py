@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from awkward import AWKWARD, awkward
+from benchmarks.tables.awkward import AWKWARD, awkward
 from mpi_impute import estimate
 from mpi_impute.simulation import DESIGNS
 from support import codes, simulated

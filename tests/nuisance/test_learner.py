@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from awkward import awkward, blanked
-from families import family, unblanked
+from benchmarks.tables.awkward import awkward, blanked
+from benchmarks.tables.families import family, unblanked
 from mpi_impute import estimate, load
 from mpi_impute.nuisance import wide_ridge
 from support import codes, estimate_json, simulated, write_xy

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from awkward import awkward
+from benchmarks.tables.awkward import awkward
 from mpi_impute import estimate
 from support import codes, estimate_json, write_xy
 

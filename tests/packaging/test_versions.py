@@ -10,11 +10,11 @@ from packaging_support import ROOT, run
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 NEWEST = [line.rpartition(" ")[2] for line in PROJECT["classifiers"] if "Python :: 3." in line][-1]
 EXTRAS = "mpich", "formats", "sklearn", "plot"
-ON_THE_NEWEST = "tests/parallel/test_faults.py", "tests/parallel/test_team.py"
+ON_THE_NEWEST = "tests/parallel/test_faults.py", "tests/parallel/test_communicator.py"
 ON_THE_LOWEST = (
     "tests/released",
     "tests/kernels",
-    "tests/parallel/test_team.py",
+    "tests/parallel/test_communicator.py",
     "tests/test_docstrings.py",
 )
 

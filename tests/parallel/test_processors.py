@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy._core._multiarray_umath import __cpu_dispatch__, __cpu_features__
 
-from families import family
+from benchmarks.tables.families import family
 from support import DATA, estimate_json, write_xy
 
 pytestmark = pytest.mark.skipif(

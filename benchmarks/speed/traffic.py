@@ -1,15 +1,15 @@
 """Rounds and bytes of each method on 32 ranks, against the paper's Θ(L) and Θ(TLK).
 
-Also how the count of messages grows with the ranks. An argument replaces the 32.
+Also how the count of messages grows with the ranks.
 """
 
-import sys
+import argparse
 import tempfile
 from collections.abc import Iterator
 from math import log2
 from pathlib import Path
 
-from measure import Finding, estimate, python, report, simulate
+from benchmarks.measure import Finding, estimate, python, report, simulate
 
 ROWS, RANKS = 200_000, 32
 METHODS = "kdi", "kdi --paper", "sdi", "sdi --paper", "sieve", "kernel --paper"
@@ -30,7 +30,7 @@ def messages(few: int, many: int) -> Iterator[Finding]:
     """Counted at the calls to MPI. What a collective sends inside is the library's choice."""
     sent = {}
     for ranks in few, many:
-        counts = python(Path(__file__).with_name("count_messages.py"), ranks=ranks).json
+        counts = python("-m", "benchmarks.speed.count_messages", ranks=ranks).json
         sent[ranks], calls = counts["messages"], counts["collectives"]
         kinds = ", ".join(f"{count} {name}" for name, count in calls.items())
         yield Finding(
@@ -43,16 +43,16 @@ def messages(few: int, many: int) -> Iterator[Finding]:
     )
 
 
-def findings(ranks: int = RANKS) -> Iterator[Finding]:
+def findings(ranks: int) -> Iterator[Finding]:
     yield from messages(4, 16)
     with tempfile.TemporaryDirectory() as folder:
         table = simulate(Path(folder, "table.h5"), ROWS)
-        gaps = []
+        differences = []
         for method in METHODS:
             options = ["--method", *method.split()]
             options += ["--shards", ranks] if method.startswith(("kdi", "sdi --")) else []
             one, many = (estimate(table, *options, ranks=n).json for n in (1, ranks))
-            gaps.append(abs(one["estimate"] - many["estimate"]))
+            differences.append(abs(one["estimate"] - many["estimate"]))
             sent, (order, count) = many["communication"], model(many, ranks)
             source = (
                 f"{sent['bytes']:,} bytes, rounds: {sent['rounds']:,}; set-up and checks "
@@ -60,9 +60,10 @@ def findings(ranks: int = RANKS) -> Iterator[Finding]:
             )
             what = f"Numbers sent by `{method}` on {ranks} ranks"
             yield Finding(what, sent["bytes"] / 8 / count, f" × {order}", source)
-        what = f"Largest gap between the estimates on 1 and {ranks} ranks"
-        yield Finding(what, max(gaps), "", at_most=1e-10)
+        what = f"Largest difference between the estimates on 1 and {ranks} ranks"
+        yield Finding(what, max(differences), "", at_most=1e-10)
 
 
-if __name__ == "__main__":
-    report(findings(*map(int, sys.argv[1:])))
+def main(parser: argparse.ArgumentParser) -> int:
+    parser.add_argument("--ranks", type=int, default=RANKS)
+    return report(findings(parser.parse_args().ranks))

@@ -1,11 +1,12 @@
 """Count the vector instructions in the hot loops, as they are compiled for this processor."""
 
+import argparse
 import os
 import re
 import tempfile
 from collections.abc import Iterator
 
-from measure import Finding, report
+from benchmarks.measure import Finding, report
 
 # Arithmetic on packed doubles, in the mnemonics of x86 and then of Arm; and on packed bits.
 ARITHMETIC = re.compile(
@@ -39,5 +40,6 @@ def findings() -> Iterator[Finding]:
         yield counted(kernel, ARITHMETIC)
 
 
-if __name__ == "__main__":
-    report(findings())
+def main(parser: argparse.ArgumentParser) -> int:
+    parser.parse_args()
+    return report(findings())

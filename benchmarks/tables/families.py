@@ -13,7 +13,7 @@ from scipy.spatial import cKDTree
 from scipy.special import expit, softmax
 from scipy.stats import ortho_group
 
-from awkward import blanked
+from benchmarks.tables.awkward import blanked
 
 
 def forest(shapes, rows, n):

@@ -1,12 +1,13 @@
 """The whole command on a small file, against the imports that it cannot do without."""
 
+import argparse
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from measure import Finding, estimate, in_turns, python, ratio, report, simulate
+from benchmarks.measure import Finding, estimate, interleaved, python, ratio, report, simulate
 
-ROWS, TURNS = 5_000, 11
+ROWS, REPEATS = 5_000, 11
 FLOOR = """
 import numpy, scipy.linalg, numba, h5py, mpi4py.MPI
 
@@ -24,14 +25,15 @@ def findings() -> Iterator[Finding]:
         table = simulate(folder / "table.h5", ROWS)
         (floor := folder / "floor.py").write_text(FLOOR)
         runs = (lambda: estimate(table).seconds), (lambda: python(floor).seconds)
-        in_turns(1, *runs)  # fills both caches
+        interleaved(1, *runs)  # fills both caches
         what = f"Whole command on {ROWS:,} rows / imports and one cached function"
-        yield ratio(what, *in_turns(TURNS, *runs), at_most=1.4)
+        yield ratio(what, *interleaved(REPEATS, *runs), at_most=1.4)
 
         for method in "sdi", "kdi":
             first = estimate(table, "--method", method, NUMBA_CACHE_DIR=str(folder / method))
             yield Finding(f"First run of `{method}`, compiling", first.seconds, " s", at_most=30)
 
 
-if __name__ == "__main__":
-    report(findings())
+def main(parser: argparse.ArgumentParser) -> int:
+    parser.parse_args()
+    return report(findings())

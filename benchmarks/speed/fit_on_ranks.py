@@ -1,4 +1,4 @@
-"""Time the default `estimate` on a saved table, with its rows dealt to the ranks. Prints JSON."""
+"""Time the default `estimate` on a saved table, split among the ranks, and print JSON."""
 
 import json
 import sys

@@ -1,15 +1,12 @@
 """How often the 95% intervals of strata, replicate weights and a target hold the truth.
 
-    python benchmarks/survey_designs.py [--draws 500] [--rows 3000] [DESIGN ...]
-
 Each design has a curved regression and about 40% of the responses missing at random. An interval
 is to cover in 92.5–97.5% of the draws, and that of a share in at least 92.5%.
 """
 
 import argparse
-import sys
-from collections import Counter
-from functools import cache
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -17,8 +14,15 @@ from scipy.linalg import hadamard
 from scipy.special import expit
 
 import mpi_impute
+from benchmarks.accuracy.monte_carlo import (
+    BAND,
+    Checked,
+    Hit,
+    add_processes_option,
+    coverage,
+    print_table,
+)
 
-BAND = 0.925, 0.975
 STRATA = 31  # of two clusters each, which 32 half-samples balance
 COVARIATES = ["x1", "x2", "x3", "group"]
 ESTIMANDS = {"by": "group", "differences": True, "total": True, "ratio_to": "size"}
@@ -81,9 +85,8 @@ def intervals(table, keywords):
     return frame.set_index(names.str.strip())
 
 
-@cache
 def truth():
-    """From millions of rows with nothing missing, and no clusters."""
+    """Return the true values, from millions of rows with nothing missing, and no clusters."""
     table = people(np.random.default_rng([1, 1]), TRUTH_ROWS, STRATA * TRUTH_ROWS)
     table["w"] *= POPULATION / table.w.sum()
     true = {}
@@ -100,33 +103,30 @@ def truth():
     return pd.Series(true | dict(zip(names, beta, strict=True)))
 
 
-def coverage(design, draws, rows):
-    """A draw that gives no interval counts as a miss."""
-    hits, true = Counter(), truth()
-    for seed in range(draws):
-        random = np.random.default_rng(seed)
-        found = intervals(*design(random, rows)).reindex(true.index)
-        hits.update(true.index[(found.ci_low <= true) & (true <= found.ci_high)])
-    return {name: hits[name] / draws for name in sorted(true.index)}
+def replication(design, true, rows, seed):
+    found = intervals(*design(np.random.default_rng(seed), rows)).reindex(true.index)
+    covers = (found.ci_low <= true) & (true <= found.ci_high)
+    return {name: Hit(covers[name]) for name in sorted(true.index)}
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+def table(pool, names, seeds, rows):
+    yield ["Design", "Of", "Coverage"]
+    true = truth()
+    for name in names:
+        run = partial(replication, DESIGNS[name], true, rows)
+        for estimand, found in coverage(pool, run, seeds).items():
+            is_met = found.rate >= BAND[0] if estimand.startswith("share") else found.is_met
+            yield [name, estimand, Checked(str(found), is_met)]
+
+
+def main(parser: argparse.ArgumentParser) -> int:
     parser.add_argument("designs", nargs="*", metavar="DESIGN", help=f"of {', '.join(DESIGNS)}")
     parser.add_argument("--draws", type=int, default=500)
     parser.add_argument("--rows", type=int, default=3_000)
-    arguments = parser.parse_args()
-    if unknown := set(arguments.designs) - set(DESIGNS):
+    add_processes_option(parser)
+    options = parser.parse_args()
+    if unknown := set(options.designs) - set(DESIGNS):
         parser.error(f"there is no design {min(unknown)!r}")
-    print("| Design | Of | Coverage | Met |\n|---|---|---|---|")
-    passed = True
-    for design in arguments.designs or DESIGNS:
-        for name, share in coverage(DESIGNS[design], arguments.draws, arguments.rows).items():
-            is_met = share >= BAND[0] and (share <= BAND[1] or name.startswith("share"))
-            print(f"| {design} | {name} | {share:.1%} | {'yes' if is_met else 'NO'} |", flush=True)
-            passed &= is_met
-    return 0 if passed else 1
-
-
-if __name__ == "__main__":
-    sys.exit(main())
+    with ProcessPoolExecutor(options.processes) as pool:
+        names = options.designs or list(DESIGNS)
+        return print_table(table(pool, names, range(options.draws), options.rows))

@@ -1,14 +1,10 @@
-"""What 80 replicate weights and five responses cost, beside plain runs on the same table.
-
-python benchmarks/survey_speed.py [--rows 2000000] [--turns 3]
-"""
+"""What 80 replicate weights and five responses cost, beside plain runs on the same table."""
 
 import argparse
-import sys
 import tempfile
 from pathlib import Path
 
-from measure import Finding, command, in_turns, python, ratio, report, require
+from benchmarks.measure import Finding, command, interleaved, python, ratio, report, require
 
 REPLICATES = 80
 RESPONSES = [f"y{k}" for k in range(5)]
@@ -37,7 +33,7 @@ def write_table(path, rows):
     writer.close()
 
 
-def findings(path, turns):
+def findings(path, repeats):
     last = {}
 
     def run(name, responses, *flags):
@@ -48,8 +44,8 @@ def findings(path, turns):
 
     design = "--replicate-type", "sdr", "--replicate-weights", "r[0-9]*"
     run("replicates", RESPONSES[:1], *design)  # compiles the kernels
-    plain, replicated, apart, together = in_turns(
-        turns,
+    plain, replicated, apart, together = interleaved(
+        repeats,
         lambda: run("plain", RESPONSES[:1]),
         lambda: run("replicates", RESPONSES[:1], *design),
         lambda: sum(run(name, [name]) for name in RESPONSES),
@@ -63,19 +59,16 @@ def findings(path, turns):
         yield Finding(f"memory with {what}", last[name].megabytes, " MB", at_most=600)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+def main(parser: argparse.ArgumentParser) -> int:
     parser.add_argument("--rows", type=int, default=2_000_000)
-    parser.add_argument("--turns", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--write", type=Path, help="only write the table, to this Parquet file")
     arguments = parser.parse_args()
     if arguments.write:
-        sys.exit(write_table(arguments.write, arguments.rows))
+        write_table(arguments.write, arguments.rows)
+        return 0
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "survey.parquet")
-        python(__file__, "--write", path, "--rows", arguments.rows)  # so this process stays small
-        report(findings(path, arguments.turns))
-
-
-if __name__ == "__main__":
-    main()
+        # Another process writes it, since a child's peak memory starts from its parent's.
+        python("-m", "benchmarks", "survey_speed", "--write", path, "--rows", arguments.rows)
+        return report(findings(path, arguments.repeats))

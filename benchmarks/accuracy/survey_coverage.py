@@ -1,24 +1,28 @@
 """How often the 95% intervals of --weights, --cluster, --by and --quantiles hold the truth.
 
-    python benchmarks/survey_coverage.py [--draws 500] [--rows 4000] [DESIGN ...]
-
 A figure outside 92.5–97.5% is measured once more on four times as many new seeds, and that run
 decides. Beside each figure is that of the shortcut which the option is there to replace.
 """
 
 import argparse
-import sys
-from collections.abc import Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor
 from dataclasses import dataclass
-from functools import cache
+from functools import partial
 
 import numpy as np
 from scipy.special import expit
 
 import mpi_impute
+from benchmarks.accuracy.monte_carlo import (
+    Checked,
+    Hit,
+    Table,
+    add_processes_option,
+    coverage,
+    print_table,
+)
 
-BAND = 0.925, 0.975
-SHARES = 0.1, 0.5, 0.9
+QUANTILES = 0.1, 0.5, 0.9
 GROUP_SIZES = np.array([0.5, 0.25, 0.15, 0.1])
 GROUP_SLOPES = np.array([0.0, 1.0, -1.0, 0.5])  # of the response, and of the odds of observing it
 CLUSTERS = 100
@@ -49,10 +53,10 @@ class Design:
         x1, x2, x3, x4 = x.T
         mean = 2 + x1 + np.sin(1.5 * x2) + 0.5 * x1 * x3 + 0.3 * x4 + slope * (1 + x3)
         y = mean + 0.6 * hidden + (0.6 + 0.5 * expit(2 * x1)) * noise
-        chance = 0.15 + 0.8 * expit(0.3 + x1 + 0.5 * np.sin(1.5 * x2) + slope * x3)
+        propensity = 0.15 + 0.8 * expit(0.3 + x1 + 0.5 * np.sin(1.5 * x2) + slope * x3)
         if self.weights:
             columns["weights"] = 1 / (0.1 + 0.9 * expit(hidden + 0.5 * x2 - 0.5))
-        return x, y, random.random(n) < chance, columns
+        return x, y, random.random(n) < propensity, columns
 
     def sample(self, seed, rows):
         random = np.random.default_rng(seed)
@@ -66,7 +70,7 @@ class Design:
 
     def intervals(self, x, y, columns):
         result = mpi_impute.estimate(
-            x, y, **columns, quantiles=SHARES if self.quantiles else None, threads=1
+            x, y, **columns, quantiles=QUANTILES if self.quantiles else None, threads=1
         )
         return {
             "mean": result.ci,
@@ -76,8 +80,10 @@ class Design:
 
     def shortcut_intervals(self, x, y, columns):
         if self.by or self.quantiles:
-            seen = ~np.isnan(y)
-            return self.intervals(x[seen], y[seen], {k: v[seen] for k, v in columns.items()})
+            observed = ~np.isnan(y)
+            return self.intervals(
+                x[observed], y[observed], {k: v[observed] for k, v in columns.items()}
+            )
         return self.intervals(x, y, {})
 
 
@@ -90,9 +96,8 @@ DESIGNS = {
 }
 
 
-@cache
 def truth(design: Design) -> dict[str, float]:
-    """From 16 million rows with nothing missing."""
+    """Return the true values, from 16 million rows with nothing missing."""
     random, parts = np.random.default_rng([1, 1]), []
     for _ in range(TRUTH_DRAWS):
         _, y, _, columns = design.population(random, TRUTH_ROWS, TRUTH_ROWS)
@@ -101,55 +106,44 @@ def truth(design: Design) -> dict[str, float]:
             {
                 "mean": y.mean(),
                 **{f"group {k}": y[columns["by"] == k].mean() for k in groups},
-                **{f"quantile {q}": v for q, v in zip(SHARES, np.quantile(y, SHARES), strict=True)},
+                **{
+                    f"quantile {q}": v
+                    for q, v in zip(QUANTILES, np.quantile(y, QUANTILES), strict=True)
+                },
             }
         )
     return {name: np.mean([part[name] for part in parts]) for name in parts[0]}
 
 
-def coverage(design: Design, method, seeds: range, rows: int) -> dict[str, float]:
-    """A draw that gives no interval counts as a miss."""
-    true, hits = truth(design), {}
-    for seed in seeds:
-        for name, ci in method(*design.sample(seed, rows)).items():
-            hits[name] = hits.get(name, 0) + (ci is not None and ci[0] <= true[name] <= ci[1])
-    return {name: count / len(seeds) for name, count in hits.items()}
+def replication(intervals, design: Design, true: dict[str, float], rows: int, seed: int):
+    return {
+        name: Hit(ci is not None and ci[0] <= true[name] <= ci[1])
+        for name, ci in intervals(*design.sample(seed, rows)).items()
+    }
 
 
-def is_inside(share: float) -> bool:
-    return BAND[0] <= share <= BAND[1]
+def table(pool: Executor, names: list[str], seeds: range, rows: int) -> Table:
+    yield ["Design", "Of", "Coverage", "Shortcut"]
+    for name in names:
+        design = DESIGNS[name]
+        arguments = design, truth(design), rows
+        ours = coverage(
+            pool, partial(replication, design.intervals, *arguments), seeds, confirm=True
+        )
+        naive = coverage(pool, partial(replication, design.shortcut_intervals, *arguments), seeds)
+        for estimand, found in ours.items():
+            shortcut = f"{naive[estimand]} ({design.shortcut})"
+            yield [name, estimand, Checked(str(found), found.is_met), shortcut]
 
 
-def study(name: str, draws: int, rows: int) -> Iterator[tuple[str, bool]]:
-    """Lines of a Markdown table, each with whether it met the target."""
-    design = DESIGNS[name]
-    first = coverage(design, design.intervals, range(draws), rows)
-    shortcut = coverage(design, design.shortcut_intervals, range(draws), rows)
-    second = {}
-    if not all(map(is_inside, first.values())):
-        second = coverage(design, design.intervals, range(draws, 5 * draws), rows)
-    for target, share in first.items():
-        again = "" if is_inside(share) else f", then {second[target]:.1%}"
-        cells = name, target, f"{share:.1%}{again}", f"{shortcut[target]:.1%} ({design.shortcut})"
-        yield f"| {' | '.join(cells)} |", is_inside(share) or is_inside(second[target])
-
-
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+def main(parser: argparse.ArgumentParser) -> int:
     parser.add_argument("designs", nargs="*", metavar="DESIGN", help=f"of {', '.join(DESIGNS)}")
     parser.add_argument("--draws", type=int, default=500)
     parser.add_argument("--rows", type=int, default=4_000)
-    arguments = parser.parse_args()
-    if unknown := set(arguments.designs) - set(DESIGNS):
+    add_processes_option(parser)
+    options = parser.parse_args()
+    if unknown := set(options.designs) - set(DESIGNS):
         parser.error(f"there is no design {min(unknown)!r}")
-    print("| Design | Of | Coverage | Shortcut |\n|---|---|---|---|")
-    passed = True
-    for name in arguments.designs or DESIGNS:
-        for line, is_met in study(name, arguments.draws, arguments.rows):
-            print(line, flush=True)
-            passed &= is_met
-    return 0 if passed else 1
-
-
-if __name__ == "__main__":
-    sys.exit(main())
+    with ProcessPoolExecutor(options.processes) as pool:
+        names = options.designs or list(DESIGNS)
+        return print_table(table(pool, names, range(options.draws), options.rows))

@@ -1,13 +1,10 @@
-"""The peak memory of a rank that writes 10 draws, and of one that predicts from a saved model.
-
-python benchmarks/draws_memory.py [--rows 20000000]
-"""
+"""The peak memory of a rank that writes 10 draws, and of one that predicts from a saved model."""
 
 import argparse
 import tempfile
 from pathlib import Path
 
-from measure import Finding, command, estimate, report, require, simulate
+from benchmarks.measure import Finding, command, estimate, report, require, simulate
 
 
 def findings(folder, n_rows):
@@ -28,8 +25,7 @@ def findings(folder, n_rows):
         out.unlink()
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(parser: argparse.ArgumentParser) -> int:
     parser.add_argument("--rows", type=int, default=20_000_000)
     with tempfile.TemporaryDirectory() as scratch:
-        report(findings(Path(scratch), parser.parse_args().rows))
+        return report(findings(Path(scratch), parser.parse_args().rows))

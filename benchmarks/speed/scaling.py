@@ -11,7 +11,17 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from statistics import median
 
-from measure import OUT, Finding, Process, estimate, in_turns, ratio, report, require, simulate
+from benchmarks.measure import (
+    OUT,
+    Finding,
+    Process,
+    estimate,
+    interleaved,
+    ratio,
+    report,
+    require,
+    simulate,
+)
 
 RUNS = ("sdi", 1), ("sdi", 2), ("sieve", 2), ("kdi", 2)  # the method, and its ranks
 TRUE_MEAN = 2.0
@@ -23,19 +33,19 @@ def seconds(runs: list[Process]) -> list[float]:
     return [run.json["timings"]["total"] for run in runs]
 
 
-def measure(rows: int, turns: int, folder: Path) -> Measured:
+def measure(rows: int, repeats: int, folder: Path) -> Measured:
     table = simulate(folder / "parts", rows, "--parts", max(rows // 1_000_000, 2))
     calls = [
         lambda m=m, ranks=ranks: estimate(table, "--method", m, ranks=ranks) for m, ranks in RUNS
     ]
-    runs = in_turns(turns, *calls)
+    runs = interleaved(repeats, *calls)
     shutil.rmtree(table)
     one, two = (done[0].json["estimate"] for done in runs[:2])
     require(abs(one - two) < 1e-10, f"1 and 2 ranks disagree on {rows:,} rows")
     return {(*run, rows): done for run, done in zip(RUNS, runs, strict=True)}
 
 
-def ceiling(rows: int, turns: int, folder: Path) -> Finding:
+def ceiling(rows: int, repeats: int, folder: Path) -> Finding:
     """What two cores give here with nothing to share: two separate jobs, each on half the rows."""
     halves = [simulate(folder / f"half-{k}.h5", rows // 2) for k in range(2)]
 
@@ -43,7 +53,9 @@ def ceiling(rows: int, turns: int, folder: Path) -> Finding:
         return seconds([estimate(half, "--threads", 1)])[0]
 
     with ThreadPoolExecutor(2) as pool:
-        times = in_turns(turns, lambda: sum(map(fit, halves)), lambda: max(pool.map(fit, halves)))
+        times = interleaved(
+            repeats, lambda: sum(map(fit, halves)), lambda: max(pool.map(fit, halves))
+        )
     return ratio("For comparison, two separate jobs: in turn / at once", *times)
 
 
@@ -55,8 +67,8 @@ def draw(measured: Measured, sizes: tuple[int, ...], path: Path) -> None:
     for (method, ranks), style in zip(RUNS, ("o-", "s-", "x:", "^-"), strict=True):
         runs = [measured[method, ranks, rows] for rows in sizes]
         label = f"{method}, {ranks} rank{'s' * (ranks > 1)}"
-        time.loglog(sizes, [median(seconds(turns)) for turns in runs], style, label=label)
-        memory.plot(sizes, [max(run.megabytes for run in turns) for turns in runs], style)
+        time.loglog(sizes, [median(seconds(repeats)) for repeats in runs], style, label=label)
+        memory.plot(sizes, [max(run.megabytes for run in repeats) for repeats in runs], style)
     time.set(xlabel="Rows", ylabel="Seconds", title="Time to read and fit")
     memory.set(xlabel="Rows", ylabel="MB", title="Peak memory of the largest rank", ylim=(0, 600))
     time.legend(frameon=False)
@@ -66,14 +78,14 @@ def draw(measured: Measured, sizes: tuple[int, ...], path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
-def findings(large: int, turns: int) -> Iterator[Finding]:
+def findings(large: int, repeats: int) -> Iterator[Finding]:
     measured, tenth, huge = Measured(), large // 10, 5 * large
     sizes = large // 100, tenth, large, huge
     with tempfile.TemporaryDirectory() as folder:
         for rows in sizes:
-            measured |= measure(rows, 1 if rows == huge else turns, Path(folder))
+            measured |= measure(rows, 1 if rows == huge else repeats, Path(folder))
             if rows == large:
-                separate = ceiling(rows, turns, Path(folder))
+                separate = ceiling(rows, repeats, Path(folder))
     one, two = (seconds(measured["sdi", ranks, large]) for ranks in (1, 2))
     yield ratio(f"Default on {large:,} rows: 1 rank / 2 ranks", one, two, at_least=1.7)
     yield separate
@@ -92,9 +104,8 @@ def findings(large: int, turns: int) -> Iterator[Finding]:
     draw(measured, sizes, OUT / "scaling.png")
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(parser: argparse.ArgumentParser) -> int:
     parser.add_argument("--rows", type=int, default=20_000_000, help="memory is at 5 times this")
-    parser.add_argument("--turns", type=int, default=7)
+    parser.add_argument("--repeats", type=int, default=7)
     arguments = parser.parse_args()
-    report(findings(arguments.rows, arguments.turns))
+    return report(findings(arguments.rows, arguments.repeats))

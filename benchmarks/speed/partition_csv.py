@@ -10,14 +10,14 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from measure import Finding, command, in_turns, python, ratio, report
+from benchmarks.measure import Finding, command, interleaved, python, ratio, report
 
-TURNS = 3
+REPEATS = 3
 STREAM = "import sys, pyarrow.csv\nfor batch in pyarrow.csv.open_csv(sys.argv[1]): pass"
 
 
 def write_csv(path: Path, megabytes: int, digits: int, text_ids: bool) -> None:
-    """A survey-like table: identifiers, counts, measurements, levels, a response with gaps."""
+    """Write identifiers, counts, measurements, levels and an incomplete response."""
     import numpy as np
     import pyarrow as pa
     import pyarrow.csv
@@ -54,15 +54,14 @@ def findings(megabytes: int, digits: int, text_ids: bool) -> Iterator[Finding]:
             peaks.append(run.megabytes)
             return run.seconds
 
-        times = in_turns(TURNS, partition, lambda: python("-c", STREAM, table).seconds)
+        times = interleaved(REPEATS, partition, lambda: python("-c", STREAM, table).seconds)
     what = f"`partition` of {megabytes:,} MB of CSV"
     yield ratio(f"{what} / PyArrow streaming it", *times, at_most=2)
     yield Finding(f"Peak memory, {what}", max(peaks), " MB", at_most=600)
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(parser: argparse.ArgumentParser) -> int:
     parser.add_argument("--megabytes", type=int, default=1000, help="the size of the file")
     parser.add_argument("--digits", type=int, default=6, help="decimal places in the file")
     parser.add_argument("--text-ids", action="store_true", help="identifiers such as P-17")
-    report(findings(**vars(parser.parse_args())))
+    return report(findings(**vars(parser.parse_args())))

@@ -10,8 +10,17 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from flights import RESPONSE, write_flights
-from measure import Finding, Process, command, in_turns, python, ratio, report, require
+from benchmarks.measure import (
+    Finding,
+    Process,
+    command,
+    interleaved,
+    python,
+    ratio,
+    report,
+    require,
+)
+from benchmarks.tables.flights import RESPONSE, write_flights
 
 LIMITS = {"Parquet": 5, "CSV": 1.7}
 SCAN = f"""
@@ -24,7 +33,7 @@ print(json.dumps(dict(seconds=time.perf_counter() - start, n_rows=n_rows, mean=m
 """
 
 
-def compare(path: Path, form: str, turns: int) -> Iterator[Finding]:
+def compare(path: Path, form: str, repeats: int) -> Iterator[Finding]:
     runs: dict[int, list[Process]] = {1: [], 2: []}
     scans: list[dict] = []
 
@@ -37,7 +46,7 @@ def compare(path: Path, form: str, turns: int) -> Iterator[Finding]:
         scans.append(python("-c", SCAN, path).json)
         return scans[-1]["seconds"]
 
-    one, two, scan = in_turns(turns, lambda: ours(1), lambda: ours(2), theirs)
+    one, two, scan = interleaved(repeats, lambda: ours(1), lambda: ours(2), theirs)
     alone, shared = (runs[ranks][-1].json for ranks in (1, 2))
     require(shared["n_rows"] == scans[-1]["n_rows"], "DuckDB counts other rows")
     require(math.isclose(shared["complete_case_mean"], scans[-1]["mean"]), "DuckDB's mean differs")
@@ -54,17 +63,16 @@ def compare(path: Path, form: str, turns: int) -> Iterator[Finding]:
     yield Finding(f"Peak memory a rank, {what}", peak, " MB", at_most=600)
 
 
-def findings(rows: int, turns: int, forms: list[str]) -> Iterator[Finding]:
+def findings(rows: int, repeats: int, forms: list[str]) -> Iterator[Finding]:
     for form in forms:
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, f"flights.{form.lower()}")
             write_flights(path, rows)
-            yield from compare(path, form, turns)
+            yield from compare(path, form, repeats)
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(parser: argparse.ArgumentParser) -> int:
     parser.add_argument("--rows", type=int, default=20_000_000)
-    parser.add_argument("--turns", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--forms", nargs="+", choices=LIMITS, default=list(LIMITS))
-    report(findings(**vars(parser.parse_args())))
+    return report(findings(**vars(parser.parse_args())))

@@ -1,8 +1,8 @@
-"""What each proposer of the search earns: the seven and the awkward designs, fitted without it.
+"""An ablation of the search: the seven and the awkward designs, fitted without each proposer.
 
-Bias is in efficient standard errors, and time is CPU time on one thread. A proposer is needless
-if no design grows worse or slower without it. StepProducts and SingleValues earn their place in
-small tables, which `--rows 20000 --seeds 3` shows.
+Bias is in the oracle's standard errors, and time is CPU time on one thread. A proposer is needless
+if no design grows worse or slower without it. StepProducts and SingleValues matter in small tables,
+which `--rows 20000 --seeds 3` shows.
 """
 
 import argparse
@@ -13,12 +13,14 @@ from itertools import product
 
 import numpy as np
 
-from known_tables import FIXED, known
+from benchmarks.accuracy.monte_carlo import add_processes_option
+from benchmarks.tables.known import FIXED, known
 from mpi_impute import estimate
-from mpi_impute.nuisance.search import forward as loop
+from mpi_impute.nuisance.search import forward
 
-PROPOSERS = {kind.__name__: kind for kind in loop.PROPOSERS}
-WORSE, SLOWER = 0.3, 2.0  # standard errors, and a ratio, for a design to be named
+PROPOSERS = {kind.__name__: kind for kind in forward.PROPOSERS}
+# A design is named if its bias grows by this many standard errors, or its time by this factor.
+WORSE, SLOWER = 0.3, 2.0
 
 
 @cache
@@ -27,25 +29,26 @@ def load_kernels() -> None:
 
 
 def trial(name: str, seed: int, rows: int, omitted: list[str | None]) -> list[tuple[float, ...]]:
-    """For each omission: the size of the bias, the time, and whether the learner ran."""
+    """Return, for each omission, the absolute bias, the time, and whether the learner ran."""
     load_kernels()
-    (X, y, efficient, std_error, keywords), figures = known(name, rows, seed), []
+    X, y, oracle, std_error, keywords = known(name, rows, seed)
+    figures = []
     for absent in omitted:
-        loop.PROPOSERS = tuple(kind for label, kind in PROPOSERS.items() if label != absent)
+        forward.PROPOSERS = tuple(kind for label, kind in PROPOSERS.items() if label != absent)
         start = time.process_time()
         result = estimate(X, y, threads=1, **keywords)
-        seconds, learnt = time.process_time() - start, "learnt" in " ".join(result.tuning.terms)
-        figures.append((abs(result.estimate - efficient) / std_error, seconds, learnt))
+        seconds = time.process_time() - start
+        learnt = "learnt" in " ".join(result.tuning.terms)
+        figures.append((abs(result.estimate - oracle) / std_error, seconds, learnt))
     return figures
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(parser: argparse.ArgumentParser) -> int:
     parser.add_argument("--rows", type=int, default=200_000)
     parser.add_argument("--seeds", type=int, default=2)
     parser.add_argument("--designs", nargs="+", choices=FIXED, default=FIXED, metavar="NAME")
     parser.add_argument("--proposers", nargs="+", choices=PROPOSERS, default=list(PROPOSERS))
-    parser.add_argument("--processes", type=int, help="default: one a core")
+    add_processes_option(parser)
     options = parser.parse_args()
     names, omitted = options.designs, [None, *options.proposers]
     with ProcessPoolExecutor(options.processes) as pool:
@@ -65,7 +68,4 @@ def main() -> None:
         )
         figures = f"{bias[k].mean():.2f} | {bias[k].max():.2f} | {seconds[k].sum():.1f} s"
         print(f"| {absent or 'nothing'} | {figures} | {learnt[k].mean():.0%} | {losers} |")
-
-
-if __name__ == "__main__":
-    main()
+    return 0

@@ -16,13 +16,14 @@ import pandas as pd
 from doubleml import DoubleMLAPO, DoubleMLData
 from lightgbm import LGBMClassifier, LGBMRegressor
 
-from flights import RESPONSE, write_flights
-from known_tables import DESIGNS, FAMILIES, known
-from measure import Finding, Timed, in_turns, python, ratio, report, require
+from benchmarks.measure import Finding, Timed, interleaved, python, ratio, report, require
+from benchmarks.tables.families import FAMILIES
+from benchmarks.tables.flights import RESPONSE, write_flights
+from benchmarks.tables.known import known
+from mpi_impute.simulation import DESIGNS
 
 CORES = 2
-FLIGHTS = 327_346  # those of the real table with no gap
-FIT_ON_RANKS = Path(__file__).with_name("fit_on_ranks.py")
+FLIGHTS = 327_346  # those of the real table with no missing value
 
 
 def doubleml(X: np.ndarray, y: np.ndarray, categorical: Sequence[int], threads: int) -> float:
@@ -36,19 +37,22 @@ def doubleml(X: np.ndarray, y: np.ndarray, categorical: Sequence[int], threads: 
         return DoubleMLAPO(data, *learners, treatment_level=1).fit().coef[0]
 
 
-def race(name: str, table: tuple, turns: int, ranks=(CORES,), **bounds: float) -> list[Finding]:
+def race(name: str, table: tuple, repeats: int, ranks=(CORES,), **bounds: float) -> list[Finding]:
     """DoubleML against the first count of ranks, and then any other count against that one."""
-    (X, y, target, std_error, keywords), estimates = table, []
+    X, y, target, std_error, keywords = table
+    estimates = []
 
     def ours(path: Path, count: int) -> float:
-        fit = python(FIT_ON_RANKS, path, ranks=count).json
+        fit = python("-m", "benchmarks.speed.fit_on_ranks", path, ranks=count).json
         estimates.append(fit["estimate"])
         return fit["seconds"]
 
     theirs = Timed(lambda: doubleml(X, y, threads=CORES, **keywords))
     with tempfile.TemporaryDirectory() as folder:
         np.savez(path := Path(folder, "table.npz"), X=X, y=y, **keywords)
-        rival, first, *others = in_turns(turns, theirs, *(partial(ours, path, n) for n in ranks))
+        rival, first, *others = interleaved(
+            repeats, theirs, *(partial(ours, path, n) for n in ranks)
+        )
     their_error, our_error = (np.array([theirs.answer, estimates[0]]) - target) / std_error
     require(np.ptp(estimates) < 1e-3 * std_error, f"the answer on {name} depends on the ranks")
     require(abs(our_error) < max(abs(their_error), 3), f"our answer on {name} is the further off")
@@ -68,13 +72,13 @@ def flights(options: argparse.Namespace) -> Iterator[Finding]:
     X = frame.assign(**{name: frame[name].factorize()[0] for name in text}).to_numpy(float)
     keywords = {"categorical": frame.columns.get_indexer(text).tolist()}
     table = X, y.to_numpy(), truth, y.sem(), keywords
-    yield from race(f"{len(y):,} flights", table, options.turns, at_least=15)
+    yield from race(f"{len(y):,} flights", table, options.repeats, at_least=15)
 
 
 def designs(options: argparse.Namespace) -> Iterator[Finding]:
     ratios = []
     for name in DESIGNS:
-        (finding,) = race(f"`{name}`", known(name, options.rows, options.seed), options.turns)
+        (finding,) = race(f"`{name}`", known(name, options.rows, options.seed), options.repeats)
         ratios.append(finding.value)
         yield finding
     what = "DoubleML / default, geometric mean of the seven designs"
@@ -85,7 +89,7 @@ def families(options: argparse.Namespace) -> Iterator[Finding]:
     ratios = []
     for name in FAMILIES:
         table = known(name, options.rows, options.seed)
-        yield from (pair := race(f"`{name}`", table, options.turns, (CORES, 1), at_least=0.5))
+        yield from (pair := race(f"`{name}`", table, options.repeats, (CORES, 1), at_least=0.5))
         ratios.append([finding.value for finding in pair])
     rival, ranks = map(geometric_mean, zip(*ratios, strict=True))
     yield Finding("DoubleML / default, geometric mean of the five families", rival, at_least=1)
@@ -94,12 +98,12 @@ def families(options: argparse.Namespace) -> Iterator[Finding]:
 
 PARTS = {part.__name__: part for part in (flights, designs, families)}
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+
+def main(parser: argparse.ArgumentParser) -> int:
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--rows", type=int, default=200_000, help="of each design and family")
     parser.add_argument("--flights", type=int, default=FLIGHTS, help="rows of the flights")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--turns", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
-    report(finding for name in arguments.parts for finding in PARTS[name](arguments))
+    return report(finding for name in arguments.parts for finding in PARTS[name](arguments))

@@ -1,0 +1,1 @@
+"""The benchmarks of speed and accuracy. `python -m benchmarks --help` lists them."""

@@ -1,0 +1,1 @@
+"""Benchmarks of bias and coverage. Each prints Markdown tables of its own."""

@@ -1,0 +1,20 @@
+"""Every simulated table by name: the seven designs, the awkward ones, and the random families."""
+
+import numpy as np
+
+from benchmarks.tables.awkward import AWKWARD, awkward
+from benchmarks.tables.families import EVERY_FAMILY, family
+from mpi_impute.simulation import DESIGNS
+
+FIXED = [*DESIGNS, *AWKWARD]  # the designs whose functions do not change with the seed
+
+
+def known(name: str, rows: int, seed: int = 0, **changes: float) -> tuple:
+    """Return X, y, the oracle AIPW estimate, its standard error, and keywords for `estimate`."""
+    if name in EVERY_FAMILY:
+        return family(name, rows, seed, **changes)
+    if name in AWKWARD:
+        return awkward(name, rows, seed)
+    draw = DESIGNS[name].draw(rows, seed)
+    scores = draw.efficient_scores
+    return draw.x.T, draw.y, scores.mean(), scores.std() / np.sqrt(rows), {"categorical": []}
