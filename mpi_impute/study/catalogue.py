@@ -43,7 +43,7 @@ SIMULATED = {
 
 @dataclass(frozen=True, slots=True)
 class Job:
-    """Its methods are collective, and yield on the root each file as it is written."""
+    """One run of `study`. Every rank must call a method, which yields the root's written files."""
 
     out: Path
     settings: Settings
@@ -58,18 +58,18 @@ class Job:
     def movielens(self, folder: Path) -> Iterator[Path]:
         users = self.comm.on_root(read_users, folder)
         study = Study(movielens.experiments(users.sample), partial(movielens_report, users))
-        yield from replace(self, settings=replace(self.settings, data=users.fingerprint))._run(
-            [study]
-        )
+        settings = replace(self.settings, data=users.fingerprint)
+        yield from replace(self, settings=settings)._run([study])
         if self.comm.is_root:
             table = {"userId": users.ids, **users.covariates, "rating": users.rating}
-            write_table(path := self.out / "movielens_users.h5", [table], len(users.ids))
+            path = self.out / "movielens_users.h5"
+            write_table(path, [table], len(users.ids))
             yield path
 
     def _run(self, studies: list[Study]) -> Iterator[Path]:
         checkpoints = Checkpoints(self.out / "checkpoints", self.settings)
         if self.comm.is_root:
-            for study in studies:  # a checkpoint that is to be refused is refused before any work
+            for study in studies:  # An unusable checkpoint is refused before any work is done.
                 load_finished(study.experiments, self.replicates, checkpoints)
         for study in studies:
             results = run_experiments(

@@ -19,7 +19,7 @@ def published(
     shards: int | None = None,
     c: float | None = None,
 ) -> float | None:
-    """None where the paper prints no such figure."""
+    """Return the paper's figure for this quantity in this cell, or None if it prints none."""
     key = tuple(
         "" if part is None else str(part) for part in (study, design, dim, method, shards, c)
     )

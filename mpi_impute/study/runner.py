@@ -1,4 +1,4 @@
-"""Dealing the replicates that are still to do to the ranks and their threads."""
+"""Distributing the unfinished replicates over the ranks and their threads."""
 
 from __future__ import annotations
 
@@ -20,17 +20,20 @@ def run_experiments(
     comm: Communicator,
     threads: int = 1,
 ) -> Results:
-    """Collective. The root gets every replicate, whether it was run now or in an earlier job."""
+    """Run the replicates that have no checkpoint, and return all of them on the root.
+
+    Every rank must call it.
+    """
     units = _units(experiments, replicates)
     done = load_finished(experiments, replicates, checkpoints) if comm.is_root else {}
     mine = comm.bcast([unit for unit in units if unit not in done])[comm.rank :: comm.size]
 
-    fresh: dict[Unit, list[Outcome]] = {}
+    new: dict[Unit, list[Outcome]] = {}
     for experiment in experiments:
         own = [replicate for name, replicate in mine if name == experiment.name]
         with using_threads(1 if experiment.is_timed else threads):
-            fresh |= _run(experiment, own, checkpoints, comm)
-    for theirs in comm.gather(fresh):
+            new |= _run(experiment, own, checkpoints, comm)
+    for theirs in comm.gather(new):
         done |= theirs
     results = Results()
     for name, replicate in units if comm.is_root else ():
@@ -46,7 +49,7 @@ def load_finished(
 
 
 def _units(experiments: Sequence[Experiment], replicates: int) -> list[Unit]:
-    return [(e.name, k) for e in experiments for k in range(min(replicates, e.most_replicates))]
+    return [(e.name, k) for e in experiments for k in range(min(replicates, e.max_replicates))]
 
 
 def _run(

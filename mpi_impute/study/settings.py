@@ -28,13 +28,13 @@ class Settings:
         return self == Settings(self.seed, data=self.data)
 
     def seed_of(self, replicate: int) -> int:
-        """The `--seed` with which `simulate` and `estimate` repeat this replicate."""
+        """Return the `--seed` with which `simulate` and `estimate` repeat this replicate."""
         return self.seed * MAX_REPLICATES + replicate
 
 
 @dataclass(frozen=True, slots=True)
 class Outcome:
-    """What one estimator gave on one draw."""
+    """What one estimator gave on one simulated table. Its fields are a checkpoint's keys."""
 
     design: str
     dim: int
@@ -42,9 +42,9 @@ class Outcome:
     shards: int | None = None
     c: float | None = None
     estimate: float | None = None  # None where the estimator failed
-    low: float | None = None
+    low: float | None = None  # the ends of the interval, where the method gives one
     high: float | None = None
-    seconds: float | None = None  # of the processor, over all shards
+    seconds: float | None = None  # CPU time, summed over the shards
     slowest: float | None = None  # the same, counting only the slowest shard of each step
 
 
@@ -54,8 +54,8 @@ class Experiment:
 
     name: str
     run: Callable[[Settings, int], list[Outcome]]  # given the replicate's seed
-    most_replicates: int = MAX_REPLICATES
-    is_timed: bool = False  # if so, it never shares its process with another thread's work
+    max_replicates: int = MAX_REPLICATES
+    is_timed: bool = False  # A timed experiment runs on one thread, so that nothing disturbs it.
 
 
 Results = dict[str, list[list[Outcome]]]  # for each experiment, its replicates in order

@@ -26,7 +26,7 @@ Cells = Callable[[Sample, Settings, int], Iterator[Cell]]
 
 
 def draw(designs: Sequence[str], rows: int, seed: int, dim: int) -> tuple[Sample, Floats]:
-    """Designs that differ in the response alone, and the oracle's estimate for each."""
+    """Draw designs that differ only in the response, and return each one's complete-data mean."""
     draws = [DESIGNS[name].draw(rows, seed, dim) for name in designs]
     sample = Sample(draws[0].x, np.array([one.y for one in draws]))
     return sample, np.array([one.complete.mean() for one in draws])
@@ -40,11 +40,16 @@ def _kernel_cells(sample: Sample, settings: Settings, seed: int) -> Iterator[Cel
     c = paper.kernel_constant(sample.dim)
     for shards in settings.shards:
         first = sample.first_shard(shards)
-        wider = paper.bandwidth(c, len(sample), sample.dim, shards)
+        kdi_bandwidth = paper.bandwidth(c, len(sample), sample.dim, shards)
         yield "kdi", shards, c, kernel.kdi(sample, shards, c)
         yield "sgm", shards, c, kernel.kdi(first, 1, c)
         # The paper does not say which bandwidth its SGM has, so both readings are kept.
-        yield "sgm-kdi-bandwidth", shards, c, kernel.completed_total(first, [wider])[0] / len(first)
+        yield (
+            "sgm-kdi-bandwidth",
+            shards,
+            c,
+            kernel.completed_total(first, [kdi_bandwidth])[0] / len(first),
+        )
 
 
 def _sdi_cells(sample: Sample, settings: Settings, seed: int) -> Iterator[Cell]:
@@ -64,11 +69,11 @@ def _simulation(name: str, designs: Sequence[str], cells: Cells) -> Experiment:
         records = []
         for dim in DIMS:
             sample, oracle = draw(designs, settings.rows, seed, dim)
-            yardsticks: list[Cell] = [
+            baselines: list[Cell] = [
                 ("oracle", None, None, oracle),
                 ("complete-cases", None, None, np.nanmean(sample.y, axis=1)),
             ]
-            for method, shards, c, estimates in [*yardsticks, *cells(sample, settings, seed)]:
+            for method, shards, c, estimates in [*baselines, *cells(sample, settings, seed)]:
                 for design, estimate in zip(designs, estimates, strict=True):
                     records.append(Outcome(design, dim, method, shards, c, finite(estimate)))
         return records
@@ -77,8 +82,9 @@ def _simulation(name: str, designs: Sequence[str], cells: Cells) -> Experiment:
 
 
 def _tuning(settings: Settings, seed: int) -> list[Outcome]:
-    """Each fixed c, and each rule's choice among them."""
-    records, shards = [], settings.tuning_shards
+    """Return the estimates for each fixed c, and for the c that DCV and DWCV choose."""
+    records = []
+    shards = settings.tuning_shards
     for dim in DIMS:
         sample, _ = draw(MAIN_DESIGNS, settings.rows, seed, dim)
         grid = sieve.sdi_grid(sample, [shards], paper.CANDIDATES)
@@ -98,7 +104,7 @@ def _tuning(settings: Settings, seed: int) -> list[Outcome]:
 
 
 def default_record(design: str, sample: Sample, seed: int) -> Outcome:
-    """What a user gets with no option given. It does not depend on the shards."""
+    """Return the default estimator's outcome, which does not depend on the shards."""
     result = api.estimate(sample.x.T, sample.y[0], seed=seed, threads=1)
     low, high = result.ci
     return Outcome(design, sample.dim, "default", estimate=result.estimate, low=low, high=high)

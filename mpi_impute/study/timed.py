@@ -1,4 +1,4 @@
-"""One estimator at a time, sharing nothing, against the clock."""
+"""The timing experiments. Each estimator runs by itself, and shares no work with another."""
 
 from __future__ import annotations
 
@@ -28,9 +28,14 @@ class Bench:
     seed: int
 
     def run(self, method: str, shards: int | None, c: float | None) -> Outcome:
-        """`method` is kdi or sdi, maybe with -dcv or -dwcv; or kernel or sieve, or its -sgm."""
+        """Time one method, under the name that it has in checkpoints and reports.
+
+        That is `kdi` or `sdi`, with `-dcv` or `-dwcv` added if c is None and is to be chosen; or
+        `kernel` or `sieve`, with `-sgm` added for the first shard alone.
+        """
         _load_compiled_code()
-        record, clock = Outcome(self.design, self.sample.dim, method, shards, c), Clock()
+        record = Outcome(self.design, self.sample.dim, method, shards, c)
+        clock = Clock()
         try:
             c, [estimate] = self._estimate(method, shards or 1, c, clock)
         except InputError:
@@ -39,7 +44,7 @@ class Bench:
         return replace(record, c=c, estimate=finite(estimate), seconds=seconds, slowest=slowest)
 
     def sweep(self, method: str, classical: str, settings: Settings, c: float) -> list[Outcome]:
-        """A distributed method for each number of shards, and the classical one."""
+        """Time a distributed method for each number of shards, and the classical one."""
         distributed = [self.run(method, shards, c) for shards in settings.shards]
         return [*distributed, self.run(classical, None, c)]
 
@@ -60,13 +65,13 @@ class Bench:
             c = choice.c
         if name in _DISTRIBUTED:
             return c, _DISTRIBUTED[name](self.sample, shards, c, clock)
-        rows = self.sample.first_shard(shards)  # all of them, but for SGM
+        rows = self.sample.first_shard(shards)  # These are all the rows, except for SGM.
         return c, kernel.kdi(rows, 1, c) if name == "kernel" else sieve.classical(rows, c)
 
 
 @cache
 def _load_compiled_code() -> None:
-    """Or the first estimator to be timed would pay for it."""
+    """Load the compiled kernels, which would otherwise count in the first estimator's time."""
     sample, _ = draw(["nonlinear"], 2_000, 0, DIMS[0])
     kernel.kdi(sample, 1, 1.3)
     default_record("nonlinear", sample, 0)
@@ -93,7 +98,8 @@ def _large(settings: Settings, seed: int) -> list[Outcome]:
 
 
 def _against_c(settings: Settings, seed: int) -> list[Outcome]:
-    shards, bench = settings.tuning_shards, _simulated("nonlinear", DIMS[0], settings.rows, seed)
+    shards = settings.tuning_shards
+    bench = _simulated("nonlinear", DIMS[0], settings.rows, seed)
     records = [bench.run(method, shards, c) for method in _DISTRIBUTED for c in paper.CANDIDATES]
     tuned = [f"{method}-{rule}" for method in _DISTRIBUTED for rule in tuning.RULES]
     for design in MAIN_DESIGNS:

@@ -1,4 +1,4 @@
-"""Processor time, kept apart by the machine that would have spent it."""
+"""CPU time, both in all and as it would pass if each shard had a machine of its own."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ T = TypeVar("T")
 
 
 class Clock:
-    """Runs from when it is made. Time outside `each` is the coordinating machine's."""
+    """A stopwatch that starts when it is made. Time outside `each` counts as the root's."""
 
     def __init__(self) -> None:
         self._started = thread_time()
@@ -26,6 +26,6 @@ class Clock:
         self._overlapped += sum(spent) - max(spent, default=0.0)
 
     def read(self) -> tuple[float, float]:
-        """The seconds in all, and those that remain if only each step's slowest shard counts."""
+        """Return the total seconds, and the seconds if only each step's slowest shard counts."""
         total = thread_time() - self._started
         return total, total - self._overlapped

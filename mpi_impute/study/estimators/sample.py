@@ -1,4 +1,4 @@
-"""Rows in memory, with several responses that are missing in the same places."""
+"""Rows in memory, with several responses that are missing in the same rows."""
 
 from __future__ import annotations
 

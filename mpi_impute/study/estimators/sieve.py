@@ -23,22 +23,22 @@ from mpi_impute.study.estimators.sample import Sample
 
 @dataclass(frozen=True, slots=True)
 class _Means:
-    """Means over some rows: of δVVᵀ, and as `targets` of δyV for each response and last of V."""
+    """The normal equations as means: δVVᵀ, and as `rhs` δyV for each response and then V."""
 
     gram: Floats
-    targets: Floats
+    rhs: Floats
 
     @classmethod
     def of(cls, sums: Floats, size: int) -> _Means:
-        """For the first `size` terms, since a smaller basis is the start of a larger one."""
+        """Take the first `size` terms, since a smaller basis is the start of a larger one."""
         terms = sums.shape[1]
         means = sums[:, :size] / sums[-1, 0]
         return cls(means[:size], means[terms:])
 
     def estimates(self, coefficients: Floats) -> Floats:
-        pairs = zip(self.targets[:-1], coefficients[:-1], strict=True)
-        everyone, observed = self.targets[-1], self.gram[0]
-        return np.array([imputed_mean(np.stack([z, everyone]), observed, b) for z, b in pairs])
+        pairs = zip(self.rhs[:-1], coefficients[:-1], strict=True)
+        all_rows, observed = self.rhs[-1], self.gram[0]
+        return np.array([imputed_mean(np.stack([z, all_rows]), observed, b) for z, b in pairs])
 
 
 def variables_for(sample: Sample) -> Variables:
@@ -48,11 +48,11 @@ def variables_for(sample: Sample) -> Variables:
 def classical(sample: Sample, c: float) -> Floats:
     basis = _basis(sample, c)
     means = _Means.of(_sums(basis, sample), len(basis))
-    return means.estimates(paper.ridge_solve(means.gram, means.targets))
+    return means.estimates(paper.ridge_solve(means.gram, means.rhs))
 
 
 def sdi(sample: Sample, shards: int, c: float, clock: Clock) -> Floats:
-    """One cell by itself, step by step as its machines would work. NaN if it diverges."""
+    """Run SDI for one cell, step by step as its machines would. It gives NaN if it diverges."""
     basis = _basis(sample, c)
     pieces = (_sums(basis, shard) for shard in clock.each(sample.shards(shards)))
     head = next(pieces)
@@ -76,35 +76,35 @@ def sdi_grid(
     for shards, c in product(shardings, constants):
         size = paper.monomial_count(c, n_rows, sample.dim) + 1
         whole, first = (_Means.of(up_to[stop], size) for stop in (n_rows, first_rows[shards]))
-        grid[shards, c] = _in_one_step(whole, first, *_schedule(size, n_rows, shards))
+        grid[shards, c] = _closed_form(whole, first, *_schedule(size, n_rows, shards))
     return grid
 
 
 def _schedule(size: int, n_rows: int, shards: int) -> tuple[float, int]:
-    """α and T."""
+    """Return the damping α and the number of rounds T."""
     return paper.damping(size - 1, n_rows, shards), paper.sdi_rounds(size - 1, n_rows, shards)
 
 
 def _iterated(whole: _Means, first: _Means, alpha: float, rounds: int) -> Floats:
     try:
         solution = damped_newton(
-            lambda rows: rows @ whole.gram, whole.targets, first.gram, first.targets, alpha, rounds
+            lambda rows: rows @ whole.gram, whole.rhs, first.gram, first.rhs, alpha, rounds
         )
-    except EstimationError:  # a study counts the failure and goes on
-        return np.full(len(whole.targets) - 1, np.nan)
+    except EstimationError:  # A study counts the failure and goes on.
+        return np.full(len(whole.rhs) - 1, np.nan)
     return whole.estimates(solution.coefficients)
 
 
-def _in_one_step(whole: _Means, first: _Means, alpha: float, rounds: int) -> Floats:
-    """What `_iterated` gives, without its hundreds of matrix products.
+def _closed_form(whole: _Means, first: _Means, alpha: float, rounds: int) -> Floats:
+    """Return what `_iterated` does, without its hundreds of matrix products.
 
     Along an eigenvector of ΨΣ̂ with eigenvalue λ, a round is b ← (1 − λ) b + z: a geometric series.
     """
-    rates, vectors = eigh(whole.gram, first.gram + alpha * np.eye(len(first.gram)))
-    if rates[-1] > 2:  # it diverges, and the solver is the judge of how badly
+    eigenvalues, vectors = eigh(whole.gram, first.gram + alpha * np.eye(len(first.gram)))
+    if eigenvalues[-1] > 2:  # The series diverges, so the solver decides whether that is a failure.
         return _iterated(whole, first, alpha, rounds)
-    powers = np.vander(1 - rates, rounds + 1)
-    start, step = first.targets @ vectors, whole.targets @ vectors
+    powers = np.vander(1 - eigenvalues, rounds + 1)
+    start, step = first.rhs @ vectors, whole.rhs @ vectors
     return whole.estimates((powers[:, 0] * start + powers[:, 1:].sum(axis=1) * step) @ vectors.T)
 
 
@@ -116,12 +116,12 @@ def _basis(sample: Sample, c: float) -> Basis:
 
 
 def _sums(basis: Basis, sample: Sample) -> Floats:
-    """As `gram.block_sums`, with a row Σ δ y V for each response."""
+    """Return what `block_sums` does, but with a row Σ δ y V for each response."""
     size, observed = len(basis), sample.observed
-    responses, unseen = sample.y[:, observed], sample.x[:, ~observed]
+    responses, missing = sample.y[:, observed], sample.x[:, ~observed]
     products = np.zeros((size + len(responses),) * 2)
     for rows, chunk in basis.chunks(sample.x[:, observed], spare=len(responses)):
         chunk[size:] = responses[:, rows]
         products += chunk @ chunk.T
-    everyone = products[0, :size] + basis.total(unseen, np.ones(unseen.shape[1]))
-    return np.vstack([products[:, :size], everyone])
+    all_rows = products[0, :size] + basis.total(missing, np.ones(missing.shape[1]))
+    return np.vstack([products[:, :size], all_rows])

@@ -25,13 +25,13 @@ def experiments(sample: Sample) -> list[Experiment]:
         return Experiment(f"{NAME}-{part}", run, REPEATS, is_timed=True)
 
     return [
-        timed("default", _yardsticks),
+        timed("default", _baselines),
         *(timed(family[1], partial(_over_shards, *family)) for family in FAMILIES),
         timed("tuning", _over_c),
     ]
 
 
-def _yardsticks(bench: Bench, settings: Settings) -> list[Outcome]:
+def _baselines(bench: Bench, settings: Settings) -> list[Outcome]:
     mean = float(np.nanmean(bench.sample.y))
     return [Outcome(NAME, bench.sample.dim, "complete-cases", estimate=mean), bench.default()]
 

@@ -23,18 +23,18 @@ _BLOCK_BYTES = 2**22
 
 @dataclass(frozen=True, slots=True)
 class Films:
-    """In the order of their ids."""
+    """The films of movies.csv, in the order of their ids."""
 
     ids: Ints
     year: Floats  # NaN where the title gives none
     genres: Mask  # (GENRES, films)
-    target: int  # the place of FILM
+    target: int  # the index of FILM
 
 
 @dataclass(frozen=True, slots=True)
 class Ratings:
     user: Ints
-    film: Ints  # a place in `Films`
+    film: Ints  # an index into `Films`
     stars: Floats
     timestamp: Ints
 
@@ -45,7 +45,7 @@ def read_films(path: Path) -> Films:
     ids = np.array([row[0] for row in rows], dtype=np.int64)
     if len(repeated := ids[1:][ids[1:] == ids[:-1]]):
         raise InputError(f"{path}: column 'movieId' has {repeated[0]} more than once")
-    targets = [place for place, (_, title, _) in enumerate(rows) if _TITLE.fullmatch(title)]
+    targets = [index for index, (_, title, _) in enumerate(rows) if _TITLE.fullmatch(title)]
     if len(targets) != 1:
         raise InputError(f"{path}: column 'title' must name {FILM} once, not {len(targets)} times")
     years = [float(found[1]) if (found := _YEAR.search(row[1])) else np.nan for row in rows]
@@ -56,10 +56,10 @@ def read_films(path: Path) -> Films:
 def read_ratings(path: Path, films: Films) -> Iterator[Ratings]:
     types = {"userId": "int64", "movieId": "int64", "rating": "float64", "timestamp": "int64"}
     for first, batch in _batches(path, types):
-        place = np.searchsorted(films.ids, batch["movieId"]).clip(max=len(films.ids) - 1)
+        index = np.searchsorted(films.ids, batch["movieId"]).clip(max=len(films.ids) - 1)
         on_scale = (batch["rating"] >= 0.5) & (batch["rating"] <= 5)
         for column, bad, fault in (
-            ("movieId", films.ids[place] != batch["movieId"], "is not in movies.csv"),
+            ("movieId", films.ids[index] != batch["movieId"], "is not in movies.csv"),
             ("rating", ~on_scale, "is not from 0.5 to 5 stars"),
         ):
             if bad.any():
@@ -68,11 +68,11 @@ def read_ratings(path: Path, films: Films) -> Iterator[Ratings]:
                     f"{path}, row {first + at + 1:,}: {batch[column][at]} in column {column!r} "
                     f"{fault}"
                 )
-        yield Ratings(batch["userId"], place, batch["rating"], batch["timestamp"])
+        yield Ratings(batch["userId"], index, batch["rating"], batch["timestamp"])
 
 
 def _batches(path: Path, types: Mapping[str, str]) -> Iterator[tuple[int, dict[str, Any]]]:
-    """The number of rows before each batch, and its columns."""
+    """Yield the number of rows before each batch, and its columns."""
     import pyarrow as pa
     import pyarrow.csv
 
@@ -103,7 +103,7 @@ def _batches(path: Path, types: Mapping[str, str]) -> Iterator[tuple[int, dict[s
 
 
 def _with_column_name(message: str, path: Path) -> str:
-    """Arrow tells of a column by its number."""
+    """Replace the column's number in Arrow's message by its name."""
     if not (found := re.match(r"In CSV column #(\d+)", message)):
         return message
     with path.open(encoding="utf-8-sig", errors="replace") as file:

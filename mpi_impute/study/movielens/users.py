@@ -19,7 +19,7 @@ Sums = dict[str, Floats]
 
 @dataclass(frozen=True, slots=True)
 class Users:
-    """In the order of their ids."""
+    """The table that the study analyses, in the order of the users' ids."""
 
     ids: Ints
     covariates: dict[str, Floats]  # standardised
@@ -34,7 +34,7 @@ class Users:
 
 
 def read_users(folder: Path) -> Users:
-    """One pass over the ratings, in any order, holding nothing but each user's sums."""
+    """Read the ratings in one pass, in any order, holding nothing but each user's sums."""
     films, path = read_films(folder / "movies.csv"), folder / "ratings.csv"
     ids: Ints = np.empty(0, np.int64)
     sums = Sums()
@@ -63,7 +63,7 @@ def read_users(folder: Path) -> Users:
 
 
 def _terms(ratings: Ratings, films: Films) -> Sums:
-    """What each rating adds to its user's sums. The film's own goes into no covariate."""
+    """Return what each rating adds to its user's sums. FILM's rating enters no covariate."""
     other = (ratings.film != films.target).astype(np.float64)
     stars, year = other * ratings.stars, films.year[ratings.film]
     genres = {g: other * has[ratings.film] for g, has in zip(GENRES, films.genres, strict=True)}

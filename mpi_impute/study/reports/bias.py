@@ -110,7 +110,7 @@ def _table(rows: Sequence[r.Row]) -> str:
 
 
 def _box_plots(every: Sequence[Cell], figure: Any) -> None:
-    """A row for each d. The complete cases stand with SGM, whose scale can hold them."""
+    """Draw a row of panels for each d. The complete cases share SGM's panel, for its scale."""
     design, present = every[0][0].design, {cell[0].method for cell in every}
     truth = DESIGNS[design].mean
     methods = [method for method in ("sgm", "kdi", "sdi") if method in present]

@@ -62,7 +62,7 @@ def movielens_report(users: Users, results: Results, settings: Settings) -> r.Re
 
 
 def _row(part: str, cell: Sequence[Outcome]) -> r.Row:
-    """The runs differ only in their times and seeds; the estimate is the first's."""
+    """Summarise a cell's runs, which differ only in times and seeds, by the first's estimate."""
     first = cell[0]
     c = first.c if part == "tuning" and first.method in _BENCHMARK else None
     key = NAME, NAME, _PAPER_DIM, first.method, first.shards, c

@@ -94,7 +94,7 @@ def times_of(row: Row) -> list[str]:
 
 
 def markdown_table(header: Sequence[str], rows: Iterable[Sequence[object]], labels: int = 1) -> str:
-    """The first `labels` columns are set to the left, and the figures to the right."""
+    """Return a table whose first `labels` columns are aligned left, and the others right."""
     rule = ["---" if k < labels else "--:" for k in range(len(header))]
     lines = ([("" if cell is None else str(cell)) for cell in row] for row in [header, rule, *rows])
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
@@ -105,7 +105,7 @@ def select(rows: Iterable[Row], **wanted: object) -> list[Row]:
 
 
 def plot_rows(axes: Any, rows: Sequence[Row], x: str, y: str, *style: str, **options: Any) -> None:
-    """A line through the rows, broken where one has no value."""
+    """Draw a line through the rows, broken where one has no value."""
     heights = [float("nan") if row[y] is None else row[y] for row in rows]
     axes.plot([row[x] for row in rows], heights, *style, **options)
 

@@ -16,11 +16,11 @@ from mpi_impute.study.reports.report import Row
 from mpi_impute.study.settings import Outcome
 
 _ROUNDING = 0.0005  # the paper prints three decimals
-_ERRORS = 3
+_MONTE_CARLO_ERRORS = 3  # A figure agrees with the paper's if it is within this many.
 
 
 def cells(replicates: Iterable[Sequence[Outcome]]) -> list[tuple[Outcome, ...]]:
-    """Each cell's records. All replicates of an experiment list their cells in one order."""
+    """Group the records by cell. All replicates of an experiment list their cells in one order."""
     return list(zip(*replicates, strict=True))
 
 
@@ -34,7 +34,7 @@ def estimates(cell: Sequence[Outcome]) -> Floats:
 
 @dataclass(frozen=True, slots=True)
 class Accuracy:
-    """What too few replicates leave undefined is None."""
+    """The bias, standard error and RMSE of one cell. Each is None if its replicates are too few."""
 
     count: int
     bias: float | None
@@ -50,19 +50,22 @@ class Accuracy:
 
     @classmethod
     def fenced(cls, errors: Floats) -> Accuracy:
-        """As the authors take it: without the replicates outside Tukey's fences."""
+        """Leave out the replicates beyond Tukey's fences, as the authors do."""
         return cls.of(errors[inside_fences(errors)])
 
     def agrees(self, bias: float | None, se: float | None) -> tuple[bool | None, bool | None]:
-        """Whether the bias and the SE are the paper's, up to rounding and Monte Carlo error."""
+        """Whether the bias and the SE are the paper's, up to rounding and Monte Carlo error.
+
+        Over R replicates, a bias has the error SE/√R, and an SE has SE/√(2(R − 1)).
+        """
         if bias is None or se is None or self.bias is None or self.se is None:
             return None, None
         theirs, ours = published.REPLICATES, self.count
         bias_error = hypot(se / sqrt(theirs), self.se / sqrt(ours))
         se_error = hypot(se / sqrt(2 * (theirs - 1)), self.se / sqrt(2 * (ours - 1)))
         return (
-            abs(self.bias - bias) <= _ROUNDING + _ERRORS * bias_error,
-            abs(self.se - se) <= _ROUNDING + _ERRORS * se_error,
+            abs(self.bias - bias) <= _ROUNDING + _MONTE_CARLO_ERRORS * bias_error,
+            abs(self.se - se) <= _ROUNDING + _MONTE_CARLO_ERRORS * se_error,
         )
 
 

@@ -18,7 +18,7 @@ _CLASSICAL = {"kdi": "kernel", "sdi": "sieve"}
 
 
 def timing_report(results: Results, settings: Settings) -> r.Report:
-    usual = _rows(results, TIMING.name, settings.rows)
+    standard = _rows(results, TIMING.name, settings.rows)
     large = _rows(results, TIMING_LARGE.name, settings.large_rows)
     paragraphs = [
         "# Computing time",
@@ -28,7 +28,7 @@ def timing_report(results: Results, settings: Settings) -> r.Report:
         "no option, its standard error and checks included.",
     ]
     for design in MAIN_DESIGNS:
-        sides = {f", d = {dim}": r.select(usual, design=design, dim=dim) for dim in DIMS}
+        sides = {f", d = {dim}": r.select(standard, design=design, dim=dim) for dim in DIMS}
         paragraphs += [f"## {design.capitalize()}", _table(sides)]
     paragraphs += [
         f"## N = {settings.large_rows:,}",
@@ -36,8 +36,8 @@ def timing_report(results: Results, settings: Settings) -> r.Report:
         "table; its classical time grows from N = 200,000 as N K² does for d = 5.",
         _table({"": large}),
     ]
-    figure = partial(_plots, r.select(usual, design="linear"), large, settings)
-    return r.Report("timing", paragraphs, {"timing": usual + large}, {"timing": figure})
+    figure = partial(_plots, r.select(standard, design="linear"), large, settings)
+    return r.Report("timing", paragraphs, {"timing": standard + large}, {"timing": figure})
 
 
 def _rows(results: Results, experiment: str, n_rows: int) -> list[r.Row]:
@@ -66,12 +66,14 @@ def _table(sides: dict[str, list[r.Row]]) -> str:
     return r.markdown_table(["Estimator", "L", *columns], lines)
 
 
-def _plots(usual: Sequence[r.Row], large: Sequence[r.Row], settings: Settings, figure: Any) -> None:
+def _plots(
+    standard: Sequence[r.Row], large: Sequence[r.Row], settings: Settings, figure: Any
+) -> None:
     figure.set_size_inches(12, 7)
     figure.suptitle("Linear design: processor seconds")
     grid = figure.subplots(2, 3)
     for (method, dim), axes in zip(product(_CLASSICAL, DIMS), grid[:, :2].flat, strict=True):
-        _panel(axes, r.select(usual, dim=dim), method, settings)
+        _panel(axes, r.select(standard, dim=dim), method, settings)
     _panel(grid[1, 2], large, "sdi", settings)
     grid[0, 2].axis("off")
     grid[0, 2].legend(*grid[0, 0].get_legend_handles_labels(), loc="center", frameon=False)
