@@ -42,7 +42,6 @@ DEFAULT_SETS = {
         "families --without-rival",
         "real_tables",
         "extrapolation",
-        "survey_designs",
         "draws_coverage",
     ),
 }

@@ -12,8 +12,8 @@ import pytest
 
 # These keep their processes, so that the tier does start the command and real MPI.
 MAY_START_PYTHON = {"test_doctor.py"}
-# Nearly every test in these fits large tables or trains the general learners.
-LEFT_OUT = {"test_learner.py"}
+# These spend tens of seconds on simulations, or on training the general learners.
+LEFT_OUT = {"test_crossings.py", "test_learner.py"}
 
 
 def pytest_addoption(parser):
