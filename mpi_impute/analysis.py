@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from mpi_impute.diagnostics.checks import Checks, target_level_notices
+from mpi_impute.diagnostics.declarations import declaration_notices
 from mpi_impute.diagnostics.suspect_codes import spike_notices
 from mpi_impute.encoding.samples import Samples
 from mpi_impute.encoding.table import Table
@@ -33,6 +34,7 @@ def estimate_and_check(
     design = plan.design(table)
     checks = Checks(table, fit, design, check_overlap(table, pilot))
     notices = [*table.notices, *table.comm.on_root(spike_notices, table, pilot.y), *fit.notices]
+    notices += declaration_notices(table)
     if plan.target is not None:
         notices += target_level_notices(table)
 
@@ -40,7 +42,9 @@ def estimate_and_check(
     scorer = scorer_for(table, samples, fit, options.is_adaptive, in_target)
     is_share = is_level or (options.is_adaptive and _is_binary(table))
     intervals = Intervals(options.level, fit.bounds, is_share)
-    measures = Measures(intervals, table.weight_unit, options.total, options.ratio_to)
+    measures = Measures(
+        intervals, table.weight_unit, options.total, options.ratio_to, table.roles.where
+    )
     mean = Mean(table, fit, measures, has_target=plan.target is not None)
     estimands = [mean, *_further_estimands(plan, table, samples, scorer, design, measures)]
     tallied, checked = score_rows(table, scorer, design, estimands, checks.sums)

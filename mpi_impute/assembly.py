@@ -88,6 +88,8 @@ def assemble(
             warnings=[*plan.notices, *own.found.notices, *completed.notices],
             draws=completed.summaries.get(name),
             _model=completed.model_of(name),
+            _group_orders=[plan.types[column].order for column in plan.options.by],
+            _level_order=plan.types[name].order,
         )
         for name, own in responses.items()
     ]

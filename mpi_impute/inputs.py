@@ -39,7 +39,7 @@ def read_options(options: Options) -> ReadOptions:
 def check_codes_name_columns(options: Options) -> None:
     """Refuse a code for missing that names no column, for a command that has no response."""
     if codes := options.missing.get(""):
-        example = flag("missing", typed=f"'COL={codes[0]}'")
+        example = flag("missing", f"COL={codes[0]}")
         raise InputError(f"{flag('missing')} needs a column here, as in {example}")
 
 

@@ -1,5 +1,6 @@
 """Pieces of wording that many messages share."""
 
+import shlex
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -22,8 +23,19 @@ def flag(keyword: str, value: object = None, *, typed: str = "") -> str:
     """
     if speaks_python.get():
         return f"{keyword}={typed if value is None else repr(value)}"
-    shown = typed if value is None or value is True else value
+    shown = typed if value is None or value is True else for_shell(str(value))
     return f"--{keyword.replace('_', '-')} {shown}".rstrip()
+
+
+def for_shell(text: str) -> str:
+    """Quote a text so that a shell passes it on as it is. An unprintable one is also escaped."""
+    if not text.isprintable():
+        return shlex.quote(repr(text)[1:-1])
+    # Double quotes read best round a condition, but a shell expands some characters in them.
+    is_expanded = set(text.replace("!=", "")) & set('"$`\\!')
+    if not is_expanded and (" " in text or "'" in text):
+        return f'"{text}"'
+    return shlex.quote(text)
 
 
 @contextmanager

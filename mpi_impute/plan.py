@@ -45,6 +45,7 @@ class FitPlan:
         _check_agreement(options, comm)
         self.options, self.comm = options, comm
         self._offered = own_columns(dataset)
+        self.types = dataset.types
         named = [*options.responses, options.strata, options.ratio_to]
         self._dataset = Strict(dataset, [name for name in named if name is not None])
         stack = None if target is None else Stacked(dataset, target)

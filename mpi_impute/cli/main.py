@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import gc
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -59,6 +60,8 @@ def main() -> NoReturn:
     # Where colorama is installed, a Numba that has compiled ends by writing a colour code to any
     # terminal. Open MPI gives each rank one, so the code would land in a redirected `--json -`.
     os.environ["NUMBA_DISABLE_ERROR_MESSAGE_HIGHLIGHTING"] = "1"
+    if isinstance(sys.stdout, io.TextIOWrapper):  # An ASCII locale must not cost the result.
+        sys.stdout.reconfigure(errors="backslashreplace")
     arguments = _parse(sys.argv[1:])
     asked = None if isinstance(arguments, InputError) else arguments.threads
     threads.limit_libraries(threads.threads_for(asked))

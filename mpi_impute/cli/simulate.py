@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace, comm: Communicator) -> None:
     from mpi_impute.io import writers
-    from mpi_impute.io.columns import Kind
+    from mpi_impute.io.column_type import NUMBERS
     from mpi_impute.parallel.threads import ordered_map, using_threads
     from mpi_impute.simulation import DESIGNS
     from mpi_impute.table.roles import MAX_COVARIATES
@@ -50,26 +50,26 @@ def run(arguments: argparse.Namespace, comm: Communicator) -> None:
     dim = design.check_dim(arguments.dim)
     if dim > MAX_COVARIATES:
         raise InputError(f"--dim {dim} is more than the limit of {MAX_COVARIATES:,} covariates")
-    kinds = dict.fromkeys([*(f"x{j + 1}" for j in range(dim)), "y"], Kind.NUMBER)
+    types = dict.fromkeys([*(f"x{j + 1}" for j in range(dim)), "y"], NUMBERS)
     if parts is None:
         comm.on_root(lambda: writers.check_output(out, overwrite=arguments.overwrite))
     if comm.is_root and out.suffix.lower() not in (".csv", ".parquet"):
-        writers.check_room(out, 8 * n_rows * len(kinds))
+        writers.check_room(out, 8 * n_rows * len(types))
 
     def draw(rows: range) -> dict[str, Floats]:
         drawn = design.draw(len(rows), arguments.seed, dim, rows.start)
-        return dict(zip(kinds, [*drawn.x, drawn.y], strict=True))
+        return dict(zip(types, [*drawn.x, drawn.y], strict=True))
 
     def blocks() -> Iterator[dict[str, Floats]]:
         with progress.task("writing", n_rows) as advance:
-            for block in ordered_map(draw, writers.block_ranges(range(n_rows), len(kinds))):
+            for block in ordered_map(draw, writers.block_ranges(range(n_rows), len(types))):
                 yield block
                 advance(len(block["y"]))
 
     with using_threads(arguments.threads):
         if parts is not None:
             writers.write_partitions(
-                out, comm, n_rows, parts, kinds, draw, arguments.overwrite, mapper=ordered_map
+                out, comm, n_rows, parts, types, draw, arguments.overwrite, mapper=ordered_map
             )
         elif comm.is_root:
             writers.write_table(out, blocks(), n_rows)

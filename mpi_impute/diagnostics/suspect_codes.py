@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 
-from mpi_impute.arrays import Floats
+from mpi_impute.arrays import Floats, Ints, Mask
 from mpi_impute.encoding.inputs import Number
 from mpi_impute.encoding.table import Table
 from mpi_impute.errors import Notice
@@ -19,7 +19,7 @@ _REPEATED = [66, 77, 88, *(int(digit * n) for digit in "12345678" for n in range
 _FRACTIONS = [9.9, 9.99, 99.9, 99.99, 999.9, 999.99, 9999.9, 9999.99]
 _TYPE_LIMITS = [255, 2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31]
 _MAGNITUDES = np.array([*_NINES, *_REPEATED, *_FRACTIONS, *_TYPE_LIMITS])
-_CODES = np.concatenate([_MAGNITUDES, -_MAGNITUDES, [-1.0, -2.0, -3.0]])
+_CODES = np.concatenate([_MAGNITUDES, -_MAGNITUDES, -np.arange(1.0, 7)])
 _HUGE = 0.99e20  # Anything larger is a fill value, such as 1e20 or -9.99e30.
 _HEAP_SHARE = 0.002  # A value is common if it has more than this share of the responses.
 _HEAP_RATIO = 10  # A heap is this many times as common as any of its neighbours.
@@ -28,6 +28,8 @@ _NEIGHBOURS = 10  # This many distinct values on each side count as neighbours.
 # among the last `_AT_END` of them.
 _AT_END = 5
 _WIDE_STEP = 3
+_PRICE_SHARE = 0.2  # An ending such as .99 is a habit if this share of the other values has it.
+_MIRROR_RATIO = 2
 _MAX_NOTICES = 5  # More warnings of this kind would bury the others.
 _FLAG_NAME = re.compile(r"delta|δ|observed|respond|missing", re.IGNORECASE)
 
@@ -82,6 +84,7 @@ def suspect_codes(y: Floats) -> list[float]:
     is_code = np.isin(values, np.append(_CODES, _CODES.astype(np.float32))) | (
         np.abs(values) > _HUGE
     )
+    is_code &= ~_are_price_points(values, counts, is_code)
     if np.count_nonzero(~is_code) < 2:
         return []
     # The 7, 8 and 9 of a scale from 1 to 9 carry on from ordinary values, in steps of 1.
@@ -99,7 +102,9 @@ def suspect_codes(y: Floats) -> list[float]:
 
     ordinary, ordinary_counts = values[~is_code], counts[~is_code]
     if ordinary[0] >= 0 and len(ordinary) > 10:  # sizes or counts, which cannot be negative
-        is_apart |= (values < 0) & (counts > 2) & (~on_scale | (low == -1))
+        is_apart |= (
+            (values < 0) & (counts > 2) & (~on_scale | (low == -1) | _outnumber(values, counts))
+        )
 
     def is_heap(place: int) -> bool:
         """People round, so a code must also stand out from the whole numbers near it."""
@@ -108,9 +113,25 @@ def suspect_codes(y: Floats) -> list[float]:
             near = int(ordinary[kind].searchsorted(values[place]))
             neighbours = ordinary_counts[kind][max(near - _NEIGHBOURS, 0) : near + _NEIGHBOURS]
             commonest = neighbours.max(initial=commonest)
+        if not float(values[place]).is_integer() and low < values[place] < high:
+            return False  # Prices heap at 9.99, and a code such as 99.9 lies beyond the values.
         return bool(counts[place] > max(_HEAP_RATIO * commonest, _HEAP_SHARE * len(y)))
 
     return [float(values[at]) for at in np.flatnonzero(is_code) if is_apart[at] or is_heap(int(at))]
+
+
+def _are_price_points(values: Floats, counts: Ints, is_code: Mask) -> Mask:
+    """Mark the likes of 9.99 where the other values often end in the same way, as 4.99 does."""
+    cents = np.rint(values % 1 * 100)
+    others = np.bincount(cents[~is_code].astype(np.intp), counts[~is_code], 101)
+    is_usual = others[cents.astype(np.intp)] > _PRICE_SHARE * others.sum()
+    return is_usual & (cents >= 90) & (values > 0)
+
+
+def _outnumber(values: Floats, counts: Ints) -> bool:
+    """Whether the negative values far outnumber their mirror images, as no tail would."""
+    mirrored = counts[(values > 0) & (values <= -values[0])].sum()
+    return bool(counts[values < 0].sum() > _MIRROR_RATIO * mirrored)
 
 
 def _as_typed(code: float) -> str:

@@ -37,6 +37,20 @@ def is_text_identifier(category: Category) -> bool:
     return bool(2 * rows[rows > RARE_ROWS].sum() < present and not has_common)
 
 
+def levels_repeat(head: RawChunk, name: str, n_rows: int) -> bool:
+    """Tell from the first rows whether most of a table's rows share their level with others.
+
+    If the head is a share r of the table, a row whose level has m rows meets another of them there
+    with probability 1 − (1 − r)^(m − 1), or more if the table is sorted. The bound is what half of
+    the rows would give with m just above RARE_ROWS.
+    """
+    codes = head.labels(name).codes
+    counts = np.bincount(codes[codes >= 0])
+    rate = len(codes) / n_rows
+    bound = (1 - (1 - rate) ** RARE_ROWS) / 2
+    return bool(counts[counts > 1].sum() > bound * counts.sum())
+
+
 def is_numeric_identifier(
     name: str, summary: NumberSummary, raw: RawRows, is_adaptive: bool
 ) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 
 from mpi_impute.arrays import Floats, Ints, Mask
 from mpi_impute.encoding.profile import LevelSummary, NumberSummary
+from mpi_impute.io.readers.values import is_number
 from mpi_impute.table.chunks import LARGEST, RawChunk, level_key
 
 MISSING_LABEL = "(missing)"
@@ -144,7 +145,12 @@ class Category:
         return codes.take(labels.codes)
 
     def _code(self, level: str) -> float:
-        return float(self.codes.get(level_key(level), self.pool_or(0) if self.is_open else np.nan))
+        key = level_key(level)
+        if key not in self.codes and is_number(key):  # Older models spell a float32 in full.
+            with np.errstate(over="ignore"):
+                single = float(np.float32(key))
+            key = key if single.is_integer() else repr(single)
+        return float(self.codes.get(key, self.pool_or(0) if self.is_open else np.nan))
 
 
 Input = Number | MissingIndicator | Category

@@ -18,6 +18,8 @@ from mpi_impute.table.raw_rows import RawRows
 from mpi_impute.table.roles import Roles
 
 MAX_LEVELS = 50_000  # Counting stops at this many levels, which bounds the memory for free text.
+# A column whose levels prove to repeat is counted again, up to this many. Each takes about 1 kB.
+MAX_CATEGORY_LEVELS = 500_000
 # Each row has a random key. Equal sums of keyed values reveal duplicate columns.
 Keys = NDArray[np.uint64]
 
@@ -59,22 +61,23 @@ class LevelSummary:
 
     rows: Counter[str | None] = field(default_factory=Counter)
     observed: Counter[str | None] = field(default_factory=Counter)
-    overflowed: bool = False  # There were more than MAX_LEVELS, and the counts were dropped.
+    overflowed: bool = False  # There were more than `limit`, and the counts were dropped.
     fingerprint: int = 0
+    limit: int = MAX_LEVELS
 
     def absorb(self, other: LevelSummary) -> None:
         self.rows.update(other.rows)
         self.observed.update(other.observed)
         self.fingerprint = (self.fingerprint + other.fingerprint) % 2**64
-        if self.overflowed or other.overflowed or len(self.rows) > MAX_LEVELS:
+        if self.overflowed or other.overflowed or len(self.rows) > self.limit:
             self.rows, self.observed, self.overflowed = Counter(), Counter(), True
 
 
 class LevelCounter:
     """Counts levels by code, and converts to spellings only when the list of levels changes."""
 
-    def __init__(self) -> None:
-        self._summary = LevelSummary()
+    def __init__(self, limit: int = MAX_LEVELS) -> None:
+        self._summary = LevelSummary(limit=limit)
         self._fingerprint = 0
         self._labels = Labels(np.empty(0, np.int64), ())
         # Row 0 is for missing values and row k + 1 for level k. The column is the response's δ.
@@ -157,6 +160,20 @@ def take_profile(raw: RawRows, roles: Roles) -> Profile:
     if roles.weights is not None and not profile.weights.present:
         raise InputError(f"{name}: column {roles.weights!r} is 0 in every observed row")
     return profile
+
+
+def count_many_levels(name: str, raw: RawRows, roles: Roles) -> LevelSummary:
+    """Count up to MAX_CATEGORY_LEVELS levels of one column. Every rank must call it."""
+    raw.dataset.allow_levels(name, MAX_CATEGORY_LEVELS)
+    counter = LevelCounter(MAX_CATEGORY_LEVELS)
+    profile = Profile(NumberSummary(), NumberSummary(), {}, {})
+    for chunk in raw.chunks([*roles.special, name], "counting levels"):
+        keys = row_keys(chunk.start, len(chunk.columns[name]))
+        counter.add(chunk.labels(name), _add_response(profile, chunk, roles, keys), keys)
+        if counter.overflowed:
+            break
+    profile.levels[name] = counter.summary()
+    return raw.comm.allreduce_by(profile, Profile.merged).levels[name]
 
 
 def _add_response(profile: Profile, chunk: RawChunk, roles: Roles, keys: Keys) -> Mask:

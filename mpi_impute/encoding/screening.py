@@ -13,14 +13,17 @@ from mpi_impute.encoding.identifiers import (
     follows_missingness,
     is_numeric_identifier,
     is_text_identifier,
+    levels_repeat,
 )
 from mpi_impute.encoding.inputs import Category, Number
 from mpi_impute.encoding.profile import (
+    MAX_CATEGORY_LEVELS,
     MAX_LEVELS,
     LevelCounter,
     LevelSummary,
     NumberSummary,
     Profile,
+    count_many_levels,
 )
 from mpi_impute.errors import InputError, Notice
 from mpi_impute.io.columns import Kind
@@ -44,7 +47,8 @@ _ORDER = (
     "it looks like an identifier, but which responses are missing depends on it (if it stands for "
     "a time or a place, name it in {covariates})"
 )
-_NAMES = f"its values seldom repeat, as with names, identifiers and free text {_TO_USE}"
+_NAMES_PAST_LIMIT = "its values seldom repeat, as with names, identifiers and free text"
+_NAMES = f"{_NAMES_PAST_LIMIT} {_TO_USE}"
 
 
 @dataclass(frozen=True, slots=True)
@@ -101,7 +105,9 @@ class Screening:
         n_rows = self.raw.n_rows
         is_named = name in self.roles.named
         if summary.infinite:
-            message = f"Column {name!r} has infinite values ({summary.infinite:,}), taken as gaps."
+            message = (
+                f"Column {name!r} has infinite values ({summary.infinite:,}), read as missing."
+            )
             self.notices.append(Notice("infinite_values", message))
         if not summary.present:
             return _EMPTY
@@ -121,6 +127,12 @@ class Screening:
         """Return the covariate, or the reason to leave its column out."""
         roles = self.roles
         is_named = name in self.roles.named
+        limit, repeats = MAX_LEVELS, False
+        if summary.overflowed and name != roles.by:
+            head = first_rows(self.raw, [name], _HEAD_ROWS)
+            repeats = self.raw.comm.on_root(levels_repeat, head, name, self.raw.n_rows)
+            if repeats and self.is_adaptive:
+                limit, summary = MAX_CATEGORY_LEVELS, count_many_levels(name, self.raw, roles)
         if not summary.overflowed:
             category = Category.of(name, summary)
         elif name != roles.by and (common := common_levels(name, self.raw, roles)):
@@ -128,10 +140,12 @@ class Screening:
         elif is_named:
             raise InputError(
                 f"{self.raw.dataset.name}: column {name!r} has more levels than the limit of "
-                f"{MAX_LEVELS:,}; group them, or leave the column out"
+                f"{limit:,}; group them, or leave the column out"
             )
+        elif repeats:
+            return f"it has more levels than the limit of {limit:,} (group them to use it)"
         else:
-            return _NAMES.format(covariates=flag("covariates"))
+            return _NAMES_PAST_LIMIT
         if len(category.labels) == 1 and name != roles.by:
             return _EMPTY if None in category.codes else _CONSTANT
         if name not in roles.declared:

@@ -21,6 +21,7 @@ from mpi_impute.imputation.fitted_model import FittedModel
 from mpi_impute.imputation.given import GivenResponse, drawn_values, single_imputations
 from mpi_impute.imputation.joint import JointDrawer
 from mpi_impute.imputation.prediction import chunk_length
+from mpi_impute.imputation.response_type import ResponseType
 from mpi_impute.io.dataset import Dataset
 from mpi_impute.io.readers.names import unused
 from mpi_impute.io.writers.tables import write_through_root
@@ -78,7 +79,9 @@ class CompletedTable:
 
             self._copied = CopiedColumns(dataset, own, path, self._mine, self._comm)
             self._order = self._copied.order
-        self._names = _added_names(own, self._order, extras)
+        self._types = [None if r.levels else ResponseType.of(r.parts[0].table) for r in responses]
+        yes_or_no = [name for name, t in zip(own, self._types, strict=True) if t and t.is_yes_or_no]
+        self._names = _added_names(own, self._order, extras, yes_or_no)
         self._drawer = None
         self._comparisons = []
         if extras.draws:
@@ -156,7 +159,9 @@ class CompletedTable:
                 best = single_imputations(model, inputs[k], missing)
             is_imputed: Mask = np.zeros(len(piece.rows), bool)
             is_imputed[places[missing]] = True
-            columns[model.name] = given.completed(is_imputed, best)
+            own_type = self._types[k]
+            single: Any = given.completed(is_imputed, best)
+            columns[model.name] = own_type.of_means(single, piece.rows) if own_type else single
             new: list[Any] = [is_imputed.astype(np.int8)]
             if self._extras.with_weights:
                 new.append(np.zeros(len(piece.rows)))
@@ -164,8 +169,11 @@ class CompletedTable:
                     self._responses[k].parts[0], block.take(~missing)
                 )
             if drawn:
-                new += [given.completed(is_imputed, values) for values in drawn[k]]
+                draws: list[Any] = [given.completed(is_imputed, values) for values in drawn[k]]
+                new += map(own_type.of_draws, draws) if own_type else draws
                 counts.append(self._comparisons[k].count(y[k], block.weight, best, drawn[k]))
+            if own_type and own_type.is_yes_or_no:
+                new.append(single)
             added |= dict(zip(self._names[k].values(), new, strict=True))
         return {name: columns[name] for name in self._order} | added, counts
 
@@ -198,7 +206,7 @@ def _weights(fitted: Fitted, observed: Block) -> Floats:
 
 
 def _added_names(
-    responses: Sequence[str], present: Sequence[str], extras: Extras
+    responses: Sequence[str], present: Sequence[str], extras: Extras, yes_or_no: Sequence[str]
 ) -> list[dict[str, str]]:
     """For each response, map the usual names of its added columns to names that are free."""
     taken = {name.casefold() for name in present}
@@ -208,6 +216,7 @@ def _added_names(
         wanted = [f"{prefix}imputed" if prefix or "imputed" not in taken else "imputed_flag"]
         wanted += [f"{prefix}weight"] if extras.with_weights else []
         wanted += [f"{response}_{draw}" for draw in range(1, extras.draws + 1)]
+        wanted += [f"{response}_probability"] if response in yes_or_no else []
         own = {}
         for name in wanted:
             free = unused(name.casefold(), taken)

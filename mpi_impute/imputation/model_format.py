@@ -50,6 +50,7 @@ RECORDS: Records = {
             "chosen": "chosen",
             "text": "text",
             "missing_codes": "missing_codes",
+            "dates": "dates",
         },
     ),
     "Predictor": (Predictor, {"encoding": "encoding", "model": "model"}),

@@ -7,16 +7,20 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from mpi_impute.arrays import Floats
 from mpi_impute.errors import Notice
 from mpi_impute.imputation.fitted_model import load
 from mpi_impute.imputation.given import level_column
 from mpi_impute.imputation.prediction import NewInputs, ResponseModel
+from mpi_impute.io.column_type import type_of
 from mpi_impute.io.columns import ReadOptions
 from mpi_impute.io.dataset import open_files
 from mpi_impute.io.readers.names import unused
 from mpi_impute.io.writers import check_output, check_table_format
 from mpi_impute.io.writers.copying import CopiedColumns, width_of
+from mpi_impute.io.writers.restoring import restored
 from mpi_impute.io.writers.tables import write_through_root
 from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.parallel.shards import share_of
@@ -85,6 +89,9 @@ def _predictions(response: ResponseModel, inputs: Sequence[Floats]) -> dict[str,
     """Return the fitted mean, or else the likeliest level and the probability of each level."""
     name, levels = response.name, response.levels
     means = response.means(inputs)
+    if not levels and response.columns.dates is not None:
+        dtype, zone = response.columns.dates
+        return {name: restored(means[0], type_of(np.dtype(dtype), zone))}
     if not levels:
         return {name: means[0]}
     likeliest = level_column(levels, response.best(means), name in response.columns.text)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -37,12 +37,18 @@ class FittedColumns:
     chosen: tuple[str, ...]
     text: frozenset[str]
     missing_codes: dict[str, tuple[str, ...]]
+    # If the response holds dates, the name of their NumPy type and their time zone.
+    dates: tuple[str, str | None] | None = field(default=None, metadata={"optional": True})
 
     @classmethod
     def of(cls, roles: Roles, dataset: Dataset) -> FittedColumns:
         chosen = tuple(name for name in roles.offered if name in roles.covariates)
         text = frozenset(name for name, kind in dataset.kinds.items() if kind is Kind.TEXT)
-        return cls(roles.offered, chosen, text, dict(dataset.missing_codes))
+        response = dataset.types[roles.response]
+        dates = None
+        if response.kind is Kind.DATE:
+            dates = "M8[s]" if response.dtype is None else str(response.dtype), response.zone
+        return cls(roles.offered, chosen, text, dict(dataset.missing_codes), dates)
 
 
 @dataclass(frozen=True, slots=True)

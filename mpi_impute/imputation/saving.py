@@ -108,6 +108,11 @@ class _Packer:
         if kind in self._tags:
             tag, attributes = self._tags[kind]
             fields = {field: self.pack(getattr(value, name)) for field, name in attributes.items()}
+            fields = {
+                field: item
+                for field, item in fields.items()
+                if item is not None or not is_optional(kind, attributes[field])
+            }
             return {"kind": tag, "fields": fields}
         if isinstance(value, np.generic):
             return self.pack(value.item())
@@ -130,6 +135,11 @@ class _Packer:
         self._sizes[dtype] = start + array.size
         self.arrays.setdefault(dtype, []).append(array.ravel())
         return {"array": dtype, "start": start, "shape": array.shape}
+
+
+def is_optional(kind: Any, attribute: str) -> bool:
+    """Whether a field is left out while it is None, so that older versions can read the file."""
+    return bool(kind.__dataclass_fields__[attribute].metadata.get("optional"))
 
 
 def _unpack(packed: Any, datasets: Mapping[str, Any], records: Records) -> Any:

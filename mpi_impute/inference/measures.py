@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import inf
 
@@ -16,6 +16,7 @@ from mpi_impute.phrases import flag
 from mpi_impute.results.records import Estimate
 from mpi_impute.survey.design import Scores, Totals
 from mpi_impute.table.chunks import RawChunk
+from mpi_impute.table.where import Where, quote_name, where_flag
 
 
 @dataclass(frozen=True, slots=True)
@@ -107,13 +108,17 @@ def means(totals: Floats) -> Floats:
     return totals[_SCORE:] / totals[_WEIGHT]
 
 
-def recorded(chunk: RawChunk, name: str, keyword: str, needed: Floats) -> Floats:
-    """The column's numbers, which may have gaps only where `needed` is 0."""
+def where_recorded(columns: Sequence[str], given: Where | None) -> str:
+    """Return the --where that also leaves out the rows in which any of these is missing."""
+    return where_flag([f"{quote_name(name)} is not missing" for name in columns], given)
+
+
+def recorded(chunk: RawChunk, name: str, keyword: str, needed: Floats, remedy: str) -> Floats:
+    """Return the column's numbers, which may be missing only where `needed` is 0."""
     values = np.where(needed > 0, chunk.numbers(name), 0.0)
-    if (gaps := np.isnan(values)).any():
-        condition = f'"not `{name}` is missing"'
-        remedy = f"to leave such rows out, give {flag('where', typed=condition)}"
-        chunk.refuse(name, gaps, f"has a gap, which {flag(keyword)} cannot take; {remedy}")
+    if (missing := np.isnan(values)).any():
+        cause = f"has a missing value, which {flag(keyword)} cannot take"
+        chunk.refuse(name, missing, f"{cause}; to leave such rows out, give {remedy}")
     chunk.check_finite(name, values)
     return values
 
@@ -126,6 +131,7 @@ class Measures:
     weight_unit: float
     total: bool = False
     ratio_to: str | None = None
+    where: Where | None = None
 
     @property
     def columns(self) -> list[str]:
@@ -136,7 +142,10 @@ class Measures:
         return 2 + len(self.columns)
 
     def scores(self, rows: FittedRows, centred: Floats, domain: Ints | None = None) -> Scores:
-        others = [recorded(rows.columns, name, "ratio_to", rows.members) for name in self.columns]
+        remedy = where_recorded(self.columns, self.where)
+        others = [
+            recorded(rows.columns, name, "ratio_to", rows.members, remedy) for name in self.columns
+        ]
         return Scores(np.array([rows.members, centred, *others]), domain)
 
     def finder(

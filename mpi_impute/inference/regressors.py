@@ -12,7 +12,7 @@ from mpi_impute.encoding.inputs import Category
 from mpi_impute.encoding.side_columns import chunks_of, find_levels
 from mpi_impute.encoding.table import Table
 from mpi_impute.errors import InputError
-from mpi_impute.inference.measures import recorded
+from mpi_impute.inference.measures import recorded, where_recorded
 from mpi_impute.io.columns import Kind
 from mpi_impute.phrases import flag
 from mpi_impute.table.chunks import RawChunk
@@ -37,7 +37,7 @@ class Regressors:
         self._parts = [
             find_levels(chunks_of(table, [name]), name, table.comm, _MAX_TERMS, "terms")
             if name in categorical or table.dataset.kinds[name] is Kind.TEXT
-            else _scaled(table, name)
+            else _scaled(table, name, where_recorded(columns, table.roles.where))
             for name in columns
         ]
         self.names = ["(constant)"]
@@ -84,10 +84,10 @@ def singular(table: Table, term: str, cause: str) -> InputError:
     )
 
 
-def _scaled(table: Table, name: str) -> _Scaled:
+def _scaled(table: Table, name: str, remedy: str) -> _Scaled:
     low, high = np.inf, -np.inf
     for chunk in chunks_of(table, [name]):
-        values = recorded(chunk, name, "regress", np.ones(1))
+        values = recorded(chunk, name, "regress", np.ones(1), remedy)
         low, high = values.min(initial=low), values.max(initial=high)
     low, high = table.comm.allreduce_by(
         (low, high), lambda a, b: (min(a[0], b[0]), max(a[1], b[1]))

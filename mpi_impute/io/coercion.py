@@ -16,8 +16,9 @@ import numpy as np
 
 from mpi_impute.arrays import Floats, Ints, Mask
 from mpi_impute.errors import Notice
+from mpi_impute.io.column_type import ColumnType
 from mpi_impute.io.columns import Column, Kind, Labels, Notation
-from mpi_impute.io.readers import names, values
+from mpi_impute.io.readers import names, value_labels, values
 from mpi_impute.io.readers.values import missing_flag
 from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.phrases import flag
@@ -48,17 +49,17 @@ class Tolerated:
 class Vocabulary:
     """A column's levels in order of first appearance. Each spelling is cleaned only once."""
 
-    def __init__(self, absent: Set[str], respell: bool) -> None:
+    def __init__(self, absent: Set[str], respell: bool, max_levels: int) -> None:
         self.levels: tuple[str, ...] = ()
-        self._absent, self._respell = absent, respell
+        self._absent, self._respell, self._max_levels = absent, respell, max_levels
         self._codes: dict[str, int] = {}  # by spelling, as stored and as cleaned
         self._memo: dict[Any, Any] = {}
-        self._stored: Sequence[str] = ()  # the last run's levels, and their codes
+        self._stored: Sequence[str] = ()  # the last chunk's levels, and their codes
         self._places: Ints = np.array([-1], np.int32)
 
     @property
     def is_full(self) -> bool:
-        return len(self.levels) > MAX_LEVELS
+        return len(self.levels) > self._max_levels
 
     def labels(self, codes: Ints) -> Labels:
         return Labels(codes.astype(np.int32, copy=False), self.levels, self._memo)
@@ -99,19 +100,24 @@ class Coercer:
     """Coerces the chunks of one column. A strict one raises `BadValue`; a tolerant one counts."""
 
     name: str
-    kind: Kind
+    type: ColumnType  # in the whole table
     codes: tuple[str, ...]  # the user's, for missing
     is_mixed: bool  # text that is numbers in places: "07" here is the 7 there
     is_tolerant: bool
+    max_levels: int
     tolerated: dict[str, Tolerated] = field(default_factory=dict)  # "stray" and "ambiguous"
     vocabulary: Vocabulary = field(init=False)
     _last: tuple[Sequence[str], Notation, Decoded] | None = None
 
     def __post_init__(self) -> None:
-        self.vocabulary = Vocabulary(values.absent_spellings(self.codes), self.is_mixed)
+        self.vocabulary = Vocabulary(self._absent_levels(), self.is_mixed, self.max_levels)
 
-    def coerce(self, chunk: Column, notation: Notation, start: int) -> Column:
-        """Coerce the chunk that begins at row `start` of the table."""
+    @property
+    def kind(self) -> Kind:
+        return self.type.kind or Kind.NUMBER
+
+    def coerce(self, chunk: Column, stored: ColumnType, notation: Notation, start: int) -> Column:
+        """Coerce the chunk that begins at row `start`, from a part where it has this type."""
         if isinstance(chunk, Labels) and self.kind in (Kind.TEXT, Kind.ROW_NAMES):
             labels = self.vocabulary.encode(chunk)
             if notation.is_encoding_guessed and not self.is_tolerant:
@@ -123,13 +129,22 @@ class Coercer:
                 if (row := _first(misread, labels.codes)) is not None:
                     raise _bad(labels, row, advice)
             return labels
-        stored = self._decode(chunk, notation, start) if isinstance(chunk, Labels) else chunk
-        has_comma = notation.decimal_mark == ","
-        codes = [code.replace(",", ".") for code in self.codes] if has_comma else self.codes
-        numbers = values.clean_numbers(stored, codes)
-        if self.kind is Kind.TEXT:
-            return self.vocabulary.encode(values.labels_from_numbers(numbers))
-        return numbers
+        parsed = self._decode(chunk, notation, start) if isinstance(chunk, Labels) else chunk
+        codes = value_labels.missing_codes_of(stored if stored.codes else self.type, self.codes)
+        if notation.decimal_mark == ",":
+            codes = [code.replace(",", ".") for code in codes]
+        numbers = values.clean_numbers(parsed, codes)
+        if self.kind is not Kind.TEXT:
+            return numbers
+        spelling = value_labels.spelling_of(self.type, stored)
+        return self.vocabulary.encode(values.labels_from_numbers(numbers, spelling))
+
+    def _absent_levels(self) -> frozenset[str]:
+        """Return the texts that are missing values. A declared level is none, unless named so."""
+        usual = values.MISSING_SPELLINGS - set(map(names.fold, self.type.levels))
+        labels = self.type.labels
+        named = (labels.get(float(c), c) if values.is_number(c) else c for c in self.codes)
+        return usual.union(map(names.fold, named))
 
     def _decode(self, chunk: Labels, notation: Notation, start: int) -> Floats:
         from mpi_impute.io.readers.text_parsing import notation as text
@@ -222,9 +237,14 @@ def _notice(name: str, sort: str, kind: Kind, seen: Tolerated, place: str) -> No
     if sort == "stray":
         message = (
             f"Column {name!r} holds {'dates' if kind is Kind.DATE else 'numbers'}, so {found} "
-            f"{'was read as a gap' if seen.count == 1 else 'were read as gaps'}. If the column's "
-            f"values are levels, name it in {flag('categorical')}."
+            f"{'was' if seen.count == 1 else 'were'} read as missing. "
         )
+        if values.is_bound(seen.text):
+            message += (
+                "Such a value is censored, and not missing at random: replace it with a number."
+            )
+        else:
+            message += f"If the column's values are levels, name it in {flag('categorical')}."
         return Notice("stray_words", message)
 
     from mpi_impute.io.readers.text_parsing.notation import advice_on_ambiguity

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from enum import Enum
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,19 +11,11 @@ from numpy.typing import NDArray
 
 from mpi_impute.arrays import Floats, Ints
 from mpi_impute.errors import InputError
+from mpi_impute.io.column_type import ColumnType
+from mpi_impute.io.column_type import Kind as Kind
 from mpi_impute.phrases import flag
 
 _MARKS = {".": ".", ",": ",", "point": ".", "comma": ","}
-
-
-class Kind(Enum):
-    """What a column holds, as far as the estimators need to know."""
-
-    NUMBER = "number"
-    DATE = "date"  # days since 1970; a number, but never taken for an identifier
-    TEXT = "text"
-    ROW_NAMES = "row names"  # R's row names or pandas' index; no covariate unless named
-    MARKER = "marker"  # the `delta` beside `X` and `y`, already applied to `y`; likewise
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,6 +73,7 @@ class ReadOptions:
     decimal: str | None = None
     dates: str | None = None  # "dmy" or "mdy"
     numeric: tuple[str, ...] = ()  # taken as quantities: the responses, the weights and so on
+    keeps_digits: bool = False  # whether every column, as a key, must keep all its digits
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, *_MARKS):
@@ -99,12 +91,18 @@ class Source(Protocol):
 
     name: str
     n_rows: int
-    kinds: dict[str, Kind | None]  # in column order; None for a column with no value to go by
+    types: dict[str, ColumnType]  # in column order
 
     def read(self, columns: Sequence[str], start: int, stop: int) -> dict[str, Column]:
         """Return rows `start` to `stop` as they are stored. The caller must not write to them.
 
         A source may stop early, provided that it returns as many rows for each column.
+        """
+
+    def verbatim(self, start: int, stop: int, columns: Sequence[str] | None) -> dict[str, Any]:
+        """Return these columns, or all, as Arrow arrays that hold exactly what the file does.
+
+        A column that has no such form is left out. A source may stop early, as in `read`.
         """
 
     def locate(self, row: int) -> str:

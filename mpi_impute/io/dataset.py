@@ -5,8 +5,8 @@ from __future__ import annotations
 import os
 from bisect import bisect_right
 from collections.abc import Iterator, Mapping, Sequence, Set
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 from itertools import accumulate, chain, pairwise
 from pathlib import Path
 from typing import Any, Self
@@ -14,11 +14,12 @@ from typing import Any, Self
 import numpy as np
 
 from mpi_impute.errors import InputError, Notice
-from mpi_impute.io import paths, sharing
+from mpi_impute.io import coercion, paths, sharing
 from mpi_impute.io.coercion import Coercer, Vocabulary, scale_notice, tolerated_notices
+from mpi_impute.io.column_type import EMPTY, ColumnType
 from mpi_impute.io.columns import Column, Kind, Labels, Notation, ReadOptions
 from mpi_impute.io.readers import memory, names, values
-from mpi_impute.io.readers.parts import Part, agree
+from mpi_impute.io.readers.schema import Part, Schema, agree
 from mpi_impute.io.readers.sources import OpenSources
 from mpi_impute.io.readers.spool import Spool
 from mpi_impute.io.readers.text_parsing.string_columns import with_parsed_strings
@@ -35,35 +36,47 @@ class _Reading:
     """The state of a column that is being read."""
 
     coercer: Coercer
-    kept: ColumnCache
+    cache: ColumnCache
 
 
 class Dataset:
     """The input's columns and rows. Make one with `open_files` or `open_arrays`."""
 
     def __init__(
-        self, name: str, parts: list[Part], sources: OpenSources, options: ReadOptions
+        self,
+        name: str,
+        parts: list[Part],
+        schema: Schema,
+        sources: OpenSources,
+        options: ReadOptions,
     ) -> None:
         self._parts = parts
         self._sources = sources
         self._starts = list(accumulate((part.n_rows for part in parts), initial=0))
-        self._schema = agree(parts, options)
+        self._schema = schema
         self.name = name
-        self.kinds = self._schema.kinds
+        self.types = schema.types  # the description of each column, in order
+        self.kinds = {column: own.kind or Kind.NUMBER for column, own in self.types.items()}
         self.faults = self._schema.faults
         self.n_rows = self._starts[-1]
         self.paths: list[Path] = [part.file.path for part in parts if part.file]
         self.file_rows = [part.n_rows for part in parts if part.file]
         self.pinned: list[range] | None = None
-        self.notices = _first_of_each_code([note for part in parts for note in part.notices])
+        self.notices = _first_of_each_code(
+            [*(note for part in parts for note in part.notices), *schema.notices]
+        )
         self.extras: dict[str, str] = {}
         self._tolerated: set[str] = set()
         self._scales: dict[str, bool] = {}  # numbers that became levels, and whether to say so
         self._readings: dict[str, _Reading] = {}
+        self._max_levels: dict[str, int] = {}
         self._is_keeping = False
 
         if not self.n_rows:
             raise InputError(f"{name} has no rows of data")
+        if not self.types:
+            causes = "".join(f"; {cause}" for cause in [*parts[0].left_out.values()][:1])
+            raise InputError(f"{name} has no column of numbers, dates or text{causes}")
         for option in "encoding", "delimiter", "decimal", "dates":
             if getattr(options, option) and not any(part.takes(option) for part in parts):
                 raise InputError(f"{flag(option)} applies only to CSV files, and {name} is not one")
@@ -121,7 +134,13 @@ class Dataset:
             )
             if self.kinds[column] is Kind.NUMBER and is_scale:
                 self.kinds[column] = Kind.TEXT
+                self.types[column] = self.types[column].as_kind(Kind.TEXT)
                 self._scales[column] = levels is None
+
+    def allow_levels(self, column: str, limit: int) -> None:
+        """Remember up to `limit` levels of a column that has proved to be no identifier."""
+        self._max_levels[column] = limit
+        self._readings.pop(column, None)
 
     def read_notices(self, comm: Communicator, columns: Sequence[str]) -> list[Notice]:
         """Return warnings about what was tolerated in these columns. Every rank must call it."""
@@ -149,34 +168,61 @@ class Dataset:
                 pieces[column].append(piece)
         return {
             name: values.join(
-                pieces[column] or [self._reading(column).coercer.coerce(np.empty(0), _PLAIN, start)]
+                pieces[column]
+                or [self._reading(column).coercer.coerce(np.empty(0), EMPTY, _PLAIN, start)]
             )
             for name, column in stored.items()
         }
 
-    def verbatim(self, start: int, stop: int) -> dict[str, Any]:
-        """Rows as Arrow arrays, just as a Parquet file stores them or a CSV file spells them.
+    def verbatim(
+        self, start: int, stop: int, columns: Sequence[str] | None = None
+    ) -> dict[str, Any]:
+        """Return rows as Arrow arrays, just as a binary file stores them or a CSV file spells them.
 
-        A column is absent unless all the files that hold these rows give it in one type.
+        A column is left out unless all the parts that hold these rows give it in one type. Where a
+        part lacks it, it is null. Labelled levels are left out, since only their codes are stored.
         """
         import pyarrow as pa
 
         pieces = []
         while start < stop:
             index = bisect_right(self._starts, start) - 1
-            first, end = self._starts[index], min(stop, self._starts[index + 1])
-            source = self._sources.source(self._parts[index])
-            if not hasattr(source, "verbatim"):
-                return {}
-            chunk = source.verbatim(start - first, end - first)
-            agreed = {own: name for name, own in self._schema.spellings[index].items()}
-            pieces.append({agreed.get(own, own): array for own, array in chunk.items()})
-            start += len(next(iter(chunk.values())))
-        return {
-            name: pa.chunked_array([chunk[name] for chunk in pieces]).combine_chunks()
-            for name, array in (pieces[0] if pieces else {}).items()
-            if all(name in chunk and chunk[name].type == array.type for chunk in pieces)
-        }
+            piece, start = self._verbatim_piece(index, columns, start, stop)
+            pieces.append(piece)
+        joined = {}
+        for name in pieces[0] if pieces else ():
+            arrays = [piece[name] for piece in pieces if name in piece]
+            types = {array.type for array in arrays} - {pa.null()} or {pa.null()}
+            if len(arrays) == len(pieces) and len(types) == 1:
+                (datatype,) = types
+                arrays = [a if a.type == datatype else pa.nulls(len(a), datatype) for a in arrays]
+                chunks = [chunk for array in arrays for chunk in getattr(array, "chunks", [array])]
+                joined[name] = pa.chunked_array(chunks, datatype).combine_chunks()
+        return joined
+
+    def _verbatim_piece(
+        self, index: int, columns: Sequence[str] | None, start: int, stop: int
+    ) -> tuple[dict[str, Any], int]:
+        """Return `verbatim` for as many rows as one part gives at once, and where they stop."""
+        import pyarrow as pa
+
+        part, first = self._parts[index], self._starts[index]
+        stop = min(stop, self._starts[index + 1])
+        spelling = self._schema.spellings[index]
+        wanted = columns and [spelling.get(column, column) for column in columns]
+        stored = self._sources.verbatim(part, wanted, start - first, stop - first)
+        n_rows = min(map(len, stored.values()), default=stop - start)
+        agreed = {own: name for name, own in spelling.items()}
+        piece = {agreed.get(own, own): array for own, array in stored.items()}
+        for name in self.types if columns is None else columns:
+            whole, own = self.types[name], self._stored_type(index, name)
+            if own is None:
+                piece[name] = pa.nulls(n_rows)
+            elif whole.kind is Kind.TEXT and (whole.codes or own.codes):
+                piece.pop(name, None)
+            elif name in piece and whole.is_integer and own.dtype != whole.dtype:
+                piece[name] = piece[name].cast(pa.from_numpy_dtype(whole.dtype))
+        return piece, start + n_rows
 
     def locate(self, row: int) -> str:
         """Say where a row is, as a person would look for it: "data.csv, line 12"."""
@@ -186,18 +232,23 @@ class Dataset:
             return self._sources.source(part).locate(row)
         return f"{part.name}, row {row + 1}"
 
+    def _stored_type(self, index: int, column: str) -> ColumnType | None:
+        """Return a column's type in one part, or None if it is missing in all the part's rows."""
+        part, own = self._parts[index], self._schema.spellings[index].get(column, column)
+        return None if own in part.blank else part.types.get(own)
+
     def _reading(self, column: str) -> _Reading:
         if column not in self._readings:
             coercer = Coercer(
                 column,
-                self.kinds[column],
+                self.types[column],
                 self.missing_codes.get(column, ()),
-                is_mixed=column in self._schema.mixed or column in self._scales,
+                is_mixed=column in self._schema.disputed or column in self._scales,
                 is_tolerant=column in self._tolerated,
+                max_levels=self._max_levels.get(column, coercion.MAX_LEVELS),
             )
-            self._readings[column] = _Reading(
-                coercer, ColumnCache(self._sources.spool, coercer.vocabulary)
-            )
+            cache = ColumnCache(self._sources.spool, coercer.vocabulary)
+            self._readings[column] = _Reading(coercer, cache)
         return self._readings[column]
 
     def _read_some(
@@ -205,33 +256,32 @@ class Dataset:
     ) -> tuple[dict[str, Column], int]:
         """Read from `start` as far as each column comes in one piece, and say how far that is."""
         index = bisect_right(self._starts, start) - 1
-        part, first, stop = (
-            self._parts[index],
-            self._starts[index],
-            min(stop, self._starts[index + 1]),
-        )
+        part, first = self._parts[index], self._starts[index]
+        stop = min(stop, self._starts[index + 1])
         chunk: dict[str, Column] = {}
         for column in columns:
-            piece, stop = self._reading(column).kept.find(start, stop)
+            piece, stop = self._reading(column).cache.find(start, stop)
             if piece is not None:
                 chunk[column] = piece
         spelling = self._schema.spellings[index]
-        if wanted := {
-            column: spelling.get(column, column) for column in columns if column not in chunk
-        }:
-            stored = self._sources.read(part, list(wanted.values()), start - first, stop - first)
-            stop = start + min(map(len, stored.values()))
-            for column, own in wanted.items():
-                reading, piece = self._reading(column), stored[own][: stop - start]
-                notation = self._schema.notations[index].get(column, _PLAIN)
-                try:
-                    chunk[column] = reading.coercer.coerce(piece, notation, start)
-                except values.BadValue as bad:
-                    raise bad.at(self.locate(start + bad.row), column) from None
-                is_text = isinstance(piece, Labels) or isinstance(chunk[column], Labels)
-                if self._is_keeping and (is_text or not part.has_cheap_numbers):
-                    reading.kept.add(start, chunk[column])
-        return {column: piece[: stop - start] for column, piece in chunk.items()}, stop
+        types = {name: self._stored_type(index, name) for name in columns if name not in chunk}
+        wanted = [spelling.get(column, column) for column, own in types.items() if own]
+        stored = self._sources.read(part, wanted, start - first, stop - first) if wanted else {}
+        n_rows = min(map(len, stored.values()), default=stop - start)
+        for column, own in types.items():
+            reading = self._reading(column)
+            piece = (
+                stored[spelling.get(column, column)][:n_rows] if own else np.full(n_rows, np.nan)
+            )
+            notation = self._schema.notations[index].get(column, _PLAIN)
+            try:
+                chunk[column] = reading.coercer.coerce(piece, own or EMPTY, notation, start)
+            except values.BadValue as bad:
+                raise bad.at(self.locate(start + bad.row), column) from None
+            is_text = isinstance(piece, Labels) or isinstance(chunk[column], Labels)
+            if self._is_keeping and (is_text or not part.has_cheap_numbers):
+                reading.cache.add(start, chunk[column])
+        return {column: piece[:n_rows] for column, piece in chunk.items()}, start + n_rows
 
 
 def open_files(
@@ -251,7 +301,7 @@ def open_files(
         described = comm.allgather(describe(texts, readers, sources, options, comm))
         parts_by_rank = [parts for parts, _ in described]
         name = texts[0] if len(texts) == 1 else f"{texts[0]} (and {len(texts) - 1} more)"
-        dataset = Dataset(name, list(chain.from_iterable(parts_by_rank)), sources, options)
+        dataset = _assemble(name, parts_by_rank, sources, options, comm)
         dataset.notices += dict.fromkeys(chain.from_iterable(notes for _, notes in described))
         dataset.pinned = _rows_by_rank(parts_by_rank) if is_pinned else None
         return dataset
@@ -268,11 +318,49 @@ def open_arrays(
     columns += [(given[key], array) for key, array in extras.items()]
     name = "the data" if comm.size == 1 else f"the data of rank {comm.rank}"
     with _new_sources(options) as sources:
-        table = memory.open_table(name, columns, options)
+        table = memory.open_table(name, columns)
         parts_by_rank = comm.allgather([with_parsed_strings(sources.hold(table), table, options)])
-        dataset = Dataset("the data", [parts[0] for parts in parts_by_rank], sources, options)
+        dataset = _assemble("the data", parts_by_rank, sources, options, comm)
         dataset.extras, dataset.pinned = given, _rows_by_rank(parts_by_rank)
         return dataset
+
+
+def _assemble(
+    name: str,
+    parts_by_rank: list[list[Part]],
+    sources: OpenSources,
+    options: ReadOptions,
+    comm: Communicator,
+) -> Dataset:
+    """Make one table of the parts that the ranks have described. Every rank must call it.
+
+    A writer has to give some type to a column that has no value, as pandas gives it float64. So
+    where the parts disagree on a column's kind, those in which it is empty lose their say.
+    """
+    parts = list(chain.from_iterable(parts_by_rank))
+    schema = agree(name, parts, options)
+    if schema.disputed:
+        mine = {
+            part.name: frozenset(
+                own
+                for own in names.matching(schema.disputed, part.types)
+                if _is_blank(sources, part, own)
+            )
+            for part in parts_by_rank[comm.rank]
+        }
+        blank = comm.allreduce_by(mine, lambda earlier, later: earlier | later)
+        parts = [replace(part, blank=blank[part.name]) for part in parts]
+        schema = agree(name, parts, options)
+    return Dataset(name, parts, schema, sources, options)
+
+
+def _is_blank(sources: OpenSources, part: Part, column: str) -> bool:
+    if part.types[column].is_inferred:  # its kind was found from its values
+        return False
+    with suppress(InputError):  # which is raised again if the column is used
+        chunks = sources.chunks(part, column)
+        return all((c.codes < 0 if isinstance(c, Labels) else np.isnan(c)).all() for c in chunks)
+    return False
 
 
 @contextmanager

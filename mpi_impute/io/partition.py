@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from mpi_impute.errors import InputError, Notice
 from mpi_impute.io.columns import Column, Kind, ReadOptions
 from mpi_impute.io.dataset import open_files
+from mpi_impute.io.readers.value_labels import spelling_of
 from mpi_impute.io.readers.values import as_labels, join
 from mpi_impute.io.writers import check_output, write_partitions
 from mpi_impute.io.writers.partitions import Read, block_ranges, check_parts
@@ -41,28 +42,30 @@ def partition(
 ) -> Partitioned:
     """Copy the table, or its `columns`, to `parts` files in `out`. Every rank must call it."""
     comm.on_root(lambda: check_output(out, overwrite=overwrite, folder=True))
-    with open_files(inputs, comm, options) as dataset:
+    with open_files(inputs, comm, replace(options, keeps_digits=True)) as dataset:
         comm.on_root(lambda: check_output(out, inputs=dataset.paths, overwrite=True, folder=True))
         n_rows = dataset.n_rows
         chosen = map(dataset.resolve, columns or dataset.kinds)
-        kinds = {name: dataset.kinds[name] for name in chosen}
+        types = {name: dataset.types[name] for name in chosen}
         categorical = {dataset.resolve(name) for name in options.categorical}
-        if stray := sorted(categorical - kinds.keys()):
+        if stray := sorted(categorical - types.keys()):
             raise InputError(f"--categorical names {stray[0]!r}, which is not among the --columns")
         for name in map(dataset.resolve, options.numeric):
             if name in categorical or dataset.kinds[name] is Kind.TEXT:
                 raise InputError(f"--numeric names {name!r}, which holds text or is --categorical")
-        kinds |= dict.fromkeys(categorical, Kind.TEXT)
+        types |= {name: types[name].as_kind(Kind.TEXT) for name in categorical}
         parts = math.ceil(n_rows / ROWS_PER_PART) if parts is None else parts
         check_parts(parts, n_rows)
 
         def read(rows: range) -> dict[str, Column]:
-            block = dataset.read(list(kinds), rows.start, rows.stop)
-            return block | {name: as_labels(block[name]) for name in categorical}
+            block = dataset.read(list(types), rows.start, rows.stop)
+            return block | {
+                name: as_labels(block[name], spelling_of(types[name])) for name in categorical
+            }
 
         def write(writers: Communicator, source: Read) -> None:
             write_partitions(
-                out, writers, n_rows, parts, kinds, source, overwrite, text_bytes=dataset.line_bytes
+                out, writers, n_rows, parts, types, source, overwrite, text_bytes=dataset.line_bytes
             )
 
         if dataset.pinned is None:
@@ -71,13 +74,13 @@ def partition(
             write(comm, read)
         else:
             # Only its own rank can read a file, so the rows travel to the root, which writes.
-            pieces = block_ranges(dataset.pinned[comm.rank], len(kinds), dataset.line_bytes)
+            pieces = block_ranges(dataset.pinned[comm.rank], len(types), dataset.line_bytes)
             arriving = comm.relay(map(read, pieces))
             if comm.is_root:
                 write(Communicator(), _in_order(arriving))
             for _ in arriving:
                 pass
-        return Partitioned(n_rows, len(kinds), parts, dataset.notices)
+        return Partitioned(n_rows, len(types), parts, dataset.notices)
 
 
 def _in_order(blocks: Iterator[Mapping[str, Column]]) -> Read:

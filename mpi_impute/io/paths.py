@@ -16,7 +16,7 @@ from mpi_impute.errors import InputError, Notice
 from mpi_impute.io.readers.formats import SUFFIXES, Format, suffix_of
 from mpi_impute.io.readers.input_file import InputFile, folder_keys, unify_keys
 from mpi_impute.io.readers.names import listed, natural_key
-from mpi_impute.phrases import flag
+from mpi_impute.phrases import flag, for_shell
 
 RANK = "{rank}"
 # This file lies in a folder only while its old partitions are being exchanged for new ones.
@@ -39,8 +39,13 @@ def expand(inputs: Sequence[str]) -> tuple[list[InputFile], list[Notice]]:
             raise InputError(_not_found(text))
         named.append(folder)
         for path in paths:
+            if path.is_dir() and (in_table := _delta_files(path)) is not None:
+                files += in_table
+                continue
             found = _folder(path, notices) if path.is_dir() else [path]
             files += [InputFile(file, group) for file in found]
+    if not files:
+        raise InputError(f"{inputs[0]} is in a Delta table, and holds none of its current rows")
     for file in files:
         if not file.path.is_file():
             raise InputError(
@@ -127,28 +132,40 @@ def _not_found(text: str) -> str:
     return f"no file matches {text}" if glob.has_magic(text) else f"{text}: no such file or folder"
 
 
+def _delta_files(folder: Path) -> list[InputFile] | None:
+    """Return the files in a folder that a Delta table's log lists, whatever their names."""
+    if (table := _log_keeper(_absolute(folder), {})) is None:
+        return None
+    from mpi_impute.io.readers.delta import live_files
+
+    home = folder.resolve()
+    files = []
+    for path, view in live_files(table).items():
+        if path.is_relative_to(home):
+            files.append(InputFile(folder / path.relative_to(home), delta=view))
+        elif home == table.resolve():  # A shallow clone has files in the table that it copies.
+            files.append(InputFile(path, delta=view))
+    return files
+
+
 def _folder(folder: Path, notices: list[Notice]) -> list[Path]:
     """Return the data files in a folder, and warn of the files that are passed over."""
     if (folder / UNFINISHED).exists():
         raise InputError(
             f"{folder} was left half written; write it again, with {flag('overwrite', True)}"
         )
-    # A Delta table's files may lie in any subfolder. Its log has the last word, in `_current`.
-    in_table = _log_keeper(_absolute(folder), {}) is not None
-    if in_table and (found := _globbed(Path(glob.escape(str(folder)), "**", "*.parquet"))):
-        return found
     found = list(_walk(folder))
     formats = {path: SUFFIXES[suffix_of(path)] for path in found if suffix_of(path) in SUFFIXES}
     tables = [path for path in formats if formats[path] in _BULK_FORMATS] or list(formats)
     if not tables:
         raise InputError(
             f"{folder} holds no .h5, .parquet or .csv file, nor another known kind; name its files "
-            f"with a glob, as in '{folder}/*.txt'"
+            f"with a glob, as in {for_shell(f'{folder}/*.txt')}"
         )
     if len(kinds := dict.fromkeys(formats[path].value for path in tables)) > 1:
         raise InputError(
             f"{folder} holds both {' and '.join(kinds)} files, which may be the same rows twice; "
-            f"choose with a glob, as in '{folder}/*{tables[0].suffix}'"
+            f"choose with a glob, as in {for_shell(f'{folder}/*{tables[0].suffix}')}"
         )
     if others := sorted(path.name for path in set(found).difference(tables)):
         notices.append(Notice("skipped_files", f"Not read in {folder}: {listed(others, 5)}."))
@@ -174,7 +191,10 @@ def _absolute(path: Path) -> Path:
 def _with_keys(files: list[InputFile], top: Path) -> list[InputFile]:
     """Give each file the partition keys (year=2020) of its folders below `top`."""
     below = (_absolute(file.path).parent.parts[len(top.parts) :] for file in files)
-    return [replace(f, keys=folder_keys(parts)) for f, parts in zip(files, below, strict=True)]
+    return [
+        f if f.delta else replace(f, keys=folder_keys(parts))
+        for f, parts in zip(files, below, strict=True)
+    ]
 
 
 def _log_keeper(folder: Path, known: dict[Path, Path | None]) -> Path | None:
@@ -198,16 +218,22 @@ def _current(files: list[InputFile]) -> list[InputFile]:
     known: dict[Path, Path | None] = {}
     by_table: dict[Path | None, list[InputFile]] = {}
     for file in files:
-        is_parquet = file.path.suffix == ".parquet"
-        table = _log_keeper(_absolute(file.path).parent, known) if is_parquet else None
+        may_be_parquet = SUFFIXES.get(suffix_of(file.path), Format.PARQUET) is Format.PARQUET
+        table = (
+            _log_keeper(_absolute(file.path).parent, known)
+            if may_be_parquet and not file.delta
+            else None
+        )
         by_table.setdefault(table, []).append(file)
     current = by_table.pop(None, [])
     for table, candidates in by_table.items():
         assert table is not None
         from mpi_impute.io.readers.delta import live_files
 
-        live = live_files(table, candidates)
-        if not live:
+        views = live_files(table)
+        found = ((file, views.get(file.path.resolve())) for file in candidates)
+        live = [replace(file, keys=(), delta=view) for file, view in found if view]
+        if not live and not current:
             raise InputError(f"{table} is a Delta table, and has no current rows in those files")
         current += live
     return current

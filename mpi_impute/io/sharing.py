@@ -13,7 +13,7 @@ from mpi_impute.io import paths
 from mpi_impute.io.columns import ReadOptions
 from mpi_impute.io.readers.formats import Format, detect
 from mpi_impute.io.readers.input_file import InputFile
-from mpi_impute.io.readers.parts import Part
+from mpi_impute.io.readers.schema import Part
 from mpi_impute.io.readers.sources import OpenSources
 from mpi_impute.io.readers.text_parsing.string_columns import with_parsed_strings
 from mpi_impute.parallel.communicator import Communicator

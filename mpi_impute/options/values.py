@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -135,7 +136,8 @@ def _parse_codes(keyword: str, value: Any) -> dict[str, tuple[str, ...]]:
         return {name: tuple(map(str, listed(codes))) for name, codes in value.items()}
     by_column: dict[str, tuple[str, ...]] = {}
     for entry in listed(value):
-        column, _, code = str(entry).rpartition("=")
+        found = re.fullmatch(r"(.*)(?<![<>])=(.*)", str(entry), re.DOTALL)  # a code may be ">=90"
+        column, code = found.groups() if found else ("", str(entry))
         by_column[column] = (*by_column.get(column, ()), code)
     return by_column
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import shlex
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +14,7 @@ from mpi_impute.overlap.empty_regions import Region
 from mpi_impute.overlap.row_axes import Recorded, describe_levels
 from mpi_impute.phrases import flag
 from mpi_impute.table.blocks import Block
-from mpi_impute.table.where import quote_name, quote_text
+from mpi_impute.table.where import quote_name, quote_text, where_flag
 
 # Of the missing rows. A trend can be followed some way along a range, but not into a level.
 _REFUSED_IN_LEVELS, _REFUSED_IN_RANGE = 1 / 2, 2 / 3
@@ -92,7 +91,7 @@ class StructuralMissingness:
                 f"{self.place}, which is {self.share:.0%} of {table.roles.missing_rows}, "
                 f"{table.roles.response!r} is next to never observed, and the data say nothing of "
                 f"it. For its mean in the other rows, give {self.flag}. If the column only records "
-                f"who answered, give {flag('exclude', typed=_for_shell(self.column))}"
+                f"who answered, give {flag('exclude', self.column)}"
             )
 
 
@@ -101,24 +100,14 @@ def largest_skip(table: Table, voids: list[Void], shares: Floats) -> StructuralM
     for void, share in zip(voids, shares.tolist(), strict=True):
         if share and (rule := void.rule()):
             by_column.setdefault(rule[0], []).append((void, share, rule[1]))
-    earlier = [] if table.roles.where is None else [f"({table.roles.where.text})"]
     skips = []
     for column, found in by_column.items():
         own, parts, conditions = zip(*found, strict=True)
         is_range = any(isinstance(v, EmptyRegion) and v.spans[0].only is None for v in own)
-        where = flag("where", typed=_for_shell(" and ".join([*earlier, *conditions])))
+        where = where_flag(conditions, table.roles.where)
         skips.append(
             StructuralMissingness(
                 column, " or ".join(map(str, own)), min(sum(parts), 1), is_range, where
             )
         )
     return max(skips, key=lambda skip: round(skip.share, 9), default=None)
-
-
-def _for_shell(text: str) -> str:
-    """In double quotes where a shell leaves them alone, since a condition has single ones."""
-    return (
-        shlex.quote(text)
-        if set(text) & set('"`$\\') or "!" in text.replace("!=", "")
-        else f'"{text}"'
-    )

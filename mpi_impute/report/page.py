@@ -8,6 +8,7 @@ from pathlib import Path
 
 from mpi_impute.report import checks, draws, findings, provenance
 from mpi_impute.report.markup import Content, Markup, tag
+from mpi_impute.results.listing import shown_answers
 from mpi_impute.results.records import Answer
 
 # The policy makes the browser hold the page to its promise: no scripts, and nothing fetched.
@@ -22,7 +23,7 @@ _META = Markup(
 def render_report(result: Answer, command: str, inputs: Sequence[Path]) -> str:
     """Return the page as HTML. `command` runs the job again, and `inputs` are its files."""
     style = Markup(files(__package__).joinpath("style.css").read_text(encoding="utf-8"))
-    answers = result.responses or [result]
+    answers = shown_answers(result)
     title = "; ".join("".join(findings.title(answer)) for answer in answers)
     head = tag("head", _META, tag("title", title), tag("style", style))
     body = tag("main", map(_response, answers), provenance.rerun(result, command, inputs))

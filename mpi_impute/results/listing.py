@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
-from mpi_impute.results.records import Answer, Group, Interval
+from mpi_impute.results.records import Answer, Group, Interval, Share
 
 
 class Entry(Protocol):
@@ -50,6 +50,46 @@ class Listing:
 def grouping(answer: Answer) -> str:
     """Name the grouping. An array passed as `by` has only that keyword for a name."""
     return "group" if answer.by == "by" else str(answer.by)
+
+
+def in_declared_order(answer: Answer) -> Answer:
+    """Return the answer with its groups and levels as people should see them: low, medium, high.
+
+    Where no order is declared, and for levels outside it, the result's own sorted order stands.
+    """
+    orders = [*answer._group_orders, answer._level_order]
+    if not any(orders):
+        return answer
+    *by_places, level_places = ({level: k for k, level in enumerate(own)} for own in orders)
+    for group in answer.groups or ():
+        for places, level in zip(by_places, group.levels, strict=False):
+            places.setdefault(level, len(places))
+
+    def group_key(group: Group) -> list[int]:
+        return [places[level] for places, level in zip(by_places, group.levels, strict=False)]
+
+    def level_key(level: str | None) -> int:
+        return level_places.get(level or "", len(level_places))
+
+    def ordered(shares: list[Share] | None) -> list[Share] | None:
+        return shares and sorted(shares, key=lambda share: level_key(share.level))
+
+    groups = sorted(answer.groups or (), key=group_key)
+    rank = {group.group: k for k, group in enumerate(groups)}
+    differences = answer.differences and sorted(
+        answer.differences, key=lambda own: (rank[own.group], level_key(own.level))
+    )
+    return replace(
+        answer,
+        groups=answer.groups and [replace(group, shares=ordered(group.shares)) for group in groups],
+        shares=ordered(answer.shares),
+        differences=differences,
+    )
+
+
+def shown_answers(result: Answer) -> list[Answer]:
+    """Return the answer for each response, ready to be shown."""
+    return [in_declared_order(answer) for answer in result.responses or [result]]
 
 
 def listings(answer: Answer) -> list[Listing]:

@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterable
 from html import escape
 
-from mpi_impute.results.listing import with_mean
+from mpi_impute.results.listing import shown_answers, with_mean
 from mpi_impute.results.records import Answer
 from mpi_impute.results.summary import facts, printable, table_of, warning_lines
 
 
 def as_html(result: Answer) -> str:
     parts = []
-    for answer in result.responses or [result]:
+    for answer in shown_answers(result):
         for listing in with_mean(answer):
             (header, *rows), rest = table_of(listing, answer.level)
             body = _row("th", header) + "".join(_row("td", row) for row in rows)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from mpi_impute.errors import Notice
@@ -217,6 +217,9 @@ class Answer:
     shares: list[Share] | None = None
     draws: Draws | None = None
     responses: Sequence[Answer] | None = None
+    # The order of levels that the input declares: for each column of `by`, and for the response.
+    _group_orders: Sequence[Sequence[str]] = field(default=(), repr=False, compare=False)
+    _level_order: Sequence[str] = field(default=(), repr=False, compare=False)
 
     @property
     def is_complete(self) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from math import floor, log10
 from unicodedata import category, combining, east_asian_width
 
-from mpi_impute.results.listing import Entry, Listing, listings
+from mpi_impute.results.listing import Entry, Listing, listings, shown_answers
 from mpi_impute.results.records import Answer, Group
 
 Format = Callable[[float | None], str]
@@ -80,7 +80,7 @@ def bias_caveat(result: Answer) -> str | None:
 
 
 def summarise(result: Answer, with_warnings: bool) -> str:
-    parts = ["\n".join(map(printable, _lines(answer))) for answer in result.responses or [result]]
+    parts = ["\n".join(map(printable, _lines(answer))) for answer in shown_answers(result)]
     if with_warnings and (warnings := warning_lines(result)):
         parts.append("\n".join(warnings))
     return "\n\n".join(parts)

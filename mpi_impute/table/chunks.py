@@ -14,9 +14,16 @@ from numpy.typing import NDArray
 
 from mpi_impute.arrays import Floats, Ints, Mask
 from mpi_impute.errors import InputError
+from mpi_impute.io.column_type import NUMBERS, ColumnType
 from mpi_impute.io.columns import Column, Kind, Labels
 from mpi_impute.io.dataset import Dataset
-from mpi_impute.io.readers.values import is_number, missing_flag, spell
+from mpi_impute.io.readers import names, value_labels
+from mpi_impute.io.readers.values import (
+    exact_number,
+    is_number,
+    missing_advice,
+    missing_flag,
+)
 from mpi_impute.phrases import flag
 
 LARGEST = 1e100  # Sums of squares of values beyond this could overflow.
@@ -58,22 +65,27 @@ class RawChunk:
         column = self.columns[name]
         return column.codes < 0 if isinstance(column, Labels) else np.isnan(column)
 
+    def type_of(self, name: str) -> ColumnType:
+        types = self.dataset.types
+        return types.get(name) or types.get(names.match(name, types) or "", NUMBERS)
+
     def numbers(self, name: str) -> Floats:
-        """Read a column as numbers, even if it is stored as text. Yes and no become 1 and 0."""
+        """Read a column as numbers. A label becomes its code, and yes and no become 1 and 0."""
         column = self.columns[name]
         if not isinstance(column, Labels):
             return np.asarray(column, dtype=np.float64)
-        known = {text: float(text) for text in column.levels if is_number(text)}
-        # Among numbers other than 0 and 1, a word such as "n" is an error and no answer.
-        truth = _TRUTH if set(known.values()) <= {0, 1} else {}
-        table = [known.get(text, truth.get(level_key(text), np.nan)) for text in column.levels]
+        if (declared := self.type_of(name)).codes:
+            table = [value_labels.code_of(text, declared) for text in column.levels]
+        else:
+            known = {text: float(text) for text in column.levels if is_number(text)}
+            # Among numbers other than 0 and 1, a word such as "n" is an error and no answer.
+            truth = _TRUTH if set(known.values()) <= {0, 1} else {}
+            table = [known.get(text, truth.get(level_key(text), np.nan)) for text in column.levels]
         values = np.array([*table, np.nan])[column.codes]
         if (wrong := np.isnan(values) & (column.codes >= 0)).any():
             word = column.levels[column.codes[np.argmax(wrong)]]
             cause = f"must hold numbers or yes/no, but has the text {word!r}"
-            self.refuse(
-                name, wrong, f"{cause}; if it means missing, give {missing_flag(name, word)}"
-            )
+            self.refuse(name, wrong, f"{cause}; {missing_advice(name, word)}")
         return values
 
     def check_finite(self, name: str, values: Floats) -> None:
@@ -89,9 +101,13 @@ class RawChunk:
         if isinstance(column, Labels):
             return column
         self.check_finite(name, np.asarray(column, dtype=np.float64))
-        spelling = spell_date if self.dataset.kinds.get(name) is Kind.DATE else spell
         key = name, column.dtype.kind
-        return self.number_levels.setdefault(key, NumberLevels(spelling)).labels(column)
+        if key not in self.number_levels:
+            declared = self.type_of(name)
+            is_date = declared.kind is Kind.DATE
+            spelling = spell_date if is_date else value_labels.spelling_of(declared)
+            self.number_levels.setdefault(key, NumberLevels(spelling))
+        return self.number_levels[key].labels(column)
 
     def response(self, name: str, observed: str | None) -> Floats:
         """Read the response, with NaN where it is missing or the column `observed` is 0."""
@@ -108,8 +124,10 @@ class RawChunk:
     def weights(self, name: str) -> Floats:
         values = self.numbers(name)
         if (wrong := ~(values >= 0)).any():
-            found = "missing" if np.isnan(values[np.argmax(wrong)]) else "negative"
-            self.refuse(name, wrong, f"has a {found} weight")
+            if np.isnan(values[np.argmax(wrong)]):
+                remedy = "if a blank means that the row is left out, write 0 in its place"
+                self.refuse(name, wrong, f"has a missing weight; {remedy}")
+            self.refuse(name, wrong, "has a negative weight")
         self.check_finite(name, values)
         return values
 
@@ -186,7 +204,14 @@ def level_key(level: str) -> str:
 
 def level_number(level: str) -> float:
     """The number that a level spells, with yes as 1 and no as 0; NaN for any other word."""
-    return float(level) if is_number(level) else _TRUTH.get(level_key(level), np.nan)
+    return exact_number(level) if is_number(level) else _TRUTH.get(level_key(level), np.nan)
+
+
+def truth_codes(column: ColumnType) -> dict[bool, float]:
+    """Return the codes that are labelled yes and no, or nothing unless there is one of each."""
+    found = [(_TRUTH.get(level_key(label)), code) for label, code in column.codes.items()]
+    pairs = [(bool(truth), code) for truth, code in found if truth is not None]
+    return dict(pairs) if len(pairs) == len(dict(pairs)) == 2 else {}
 
 
 def spell_date(days: float) -> str:

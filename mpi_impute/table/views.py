@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from mpi_impute.errors import Notice
+from mpi_impute.io.column_type import NUMBERS, ColumnType
 from mpi_impute.io.columns import Column, Kind, Labels, concatenate
 from mpi_impute.io.dataset import Dataset
 from mpi_impute.io.readers import names
@@ -54,6 +55,15 @@ class _View(Dataset):
     def tolerate(self, columns: Sequence[str], levels: Set[str] | None = None) -> None:
         self._base.tolerate(columns, levels)
 
+    def allow_levels(self, column: str, limit: int) -> None:
+        self._base.allow_levels(column, limit)
+
+    def verbatim(
+        self, start: int, stop: int, columns: Sequence[str] | None = None
+    ) -> dict[str, Any]:
+        is_stored = stop <= self._base.n_rows and set(columns or ()) <= self._base.kinds.keys()
+        return self._base.verbatim(start, stop, columns) if is_stored else {}
+
     def read_notices(self, comm: Communicator, columns: Sequence[str]) -> list[Notice]:
         return self._base.read_notices(comm, [name for name in columns if name in self._base.kinds])
 
@@ -68,6 +78,15 @@ class Derived(_View):
     @property
     def kinds(self) -> dict[str, Kind]:  # type: ignore[override]
         return self._base.kinds | dict.fromkeys(self._formulas, Kind.NUMBER)
+
+    @property
+    def types(self) -> dict[str, ColumnType]:  # type: ignore[override]
+        """A computed column is missing for the same reasons as any that it hides."""
+        stored = self._base.types
+        return stored | {
+            name: replace(NUMBERS, missing_labels=stored.get(name, NUMBERS).missing_labels)
+            for name in self._formulas
+        }
 
     def resolve(self, name: str) -> str:
         return name if name in self._formulas else self._base.resolve(name)

@@ -9,16 +9,21 @@ single  = "not" single | "(" either ")" | operand relation operand {relation ope
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
-from datetime import UTC, datetime
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, tzinfo
 from math import isnan
 from typing import NoReturn
+from zoneinfo import ZoneInfo
 
-from mpi_impute.errors import InputError
+from mpi_impute.errors import InputError, Notice
+from mpi_impute.io.column_type import ColumnType
 from mpi_impute.io.columns import Kind
 from mpi_impute.io.dataset import Dataset
+from mpi_impute.io.readers.names import listed, match
+from mpi_impute.io.readers.values import is_number
 from mpi_impute.phrases import flag
-from mpi_impute.table.chunks import level_number
+from mpi_impute.table.chunks import level_key, level_number, truth_codes
 from mpi_impute.table.conditions import (
     RELATIONS,
     AllOf,
@@ -65,6 +70,9 @@ class Where:
     columns: tuple[str, ...]
     # Each tests for a level that the text names. A level that no row has may be a typo.
     levels: tuple[ValueComparison, ...]
+    # Each compares text by size, and is undecided for a level that has no size, such as "3+".
+    orderings: tuple[ValueComparison, ...] = ()
+    notices: tuple[Notice, ...] = ()
 
 
 def parse_where(text: str, dataset: Dataset) -> Where:
@@ -81,6 +89,21 @@ def quote_text(text: str) -> str:
     return "'" + text.replace("'", "''") + "'"
 
 
+def where_flag(conditions: Sequence[str], given: Where | None) -> str:
+    """Return the option that adds these conditions to any that was given, ready to paste."""
+    earlier = [] if given is None else [f"({given.text})"]
+    return flag("where", " and ".join([*earlier, *conditions]))
+
+
+def _time_zone(name: str | None) -> tzinfo:
+    """Return a zone as Arrow names it: by its place, or by its offset."""
+    if name is None or name == "UTC":
+        return UTC
+    if name[0] in "+-":
+        return datetime.strptime(name, "%z").tzinfo or UTC
+    return ZoneInfo(name)
+
+
 @dataclass(frozen=True, slots=True)
 class _Token:
     kind: str  # It is number, text, name or end. A keyword or a sign is its own kind.
@@ -95,13 +118,22 @@ class _WhereParser:
         self._text, self._dataset = text, dataset
         self._columns: dict[str, None] = {}
         self._levels: dict[ValueComparison, None] = {}
+        self._orderings: dict[ValueComparison, None] = {}
+        self._notices: dict[Notice, None] = {}
         tokens = [*map(self._token, _TOKEN.finditer(text)), _Token("end", "", len(text))]
         self._ahead = tokens[::-1]
 
     def where(self) -> Where:
         condition = self._either(0)
         self._expect("a comparison, 'and' or 'or'", "end")
-        return Where(self._text, condition, tuple(self._columns), tuple(self._levels))
+        return Where(
+            self._text,
+            condition,
+            tuple(self._columns),
+            tuple(self._levels),
+            tuple(self._orderings),
+            tuple(self._notices),
+        )
 
     def _token(self, found: re.Match[str]) -> _Token:
         kind, text = found.lastgroup or "", found[0]
@@ -169,32 +201,67 @@ class _WhereParser:
                 self._fail(left.at, "a value must be compared with a column")
             left, relation, right = right, _MIRRORED.get(relation, relation), left
         column = self._column(left)
+        declared = self._dataset.types[column]
         if right.kind == "name":
-            if self._dataset.kinds[column] is Kind.TEXT:
+            is_coded = declared.codes and match(right.text, self._dataset.types)
+            if declared.kind is Kind.TEXT and not is_coded:
                 self._fail(right.at, f"put text in single quotes, as in {quote_text(right.text)}")
             return ColumnComparison(column, relation, self._column(right))
-        value = self._value(right, column)
-        if self._dataset.kinds[column] is Kind.TEXT and relation not in _MIRRORED:
-            self._levels[ValueComparison(column, "==", value)] = None
-        return ValueComparison(column, relation, value)
+        value = self._value(right, column, is_ordering=relation in _MIRRORED)
+        comparison = ValueComparison(column, relation, value, declared)
+        if declared.kind is Kind.TEXT and comparison.is_ordering:
+            self._orderings[comparison] = None
+        elif declared.kind is Kind.TEXT:
+            self._levels[replace(comparison, relation="==")] = None
+        return comparison
 
-    def _value(self, token: _Token, column: str) -> Literal:
-        kind = self._dataset.kinds[column]
-        if kind is Kind.DATE:
-            return self._days(token, column)
-        if token.kind == "text" and kind in (Kind.TEXT, Kind.ROW_NAMES):
-            return token.text
+    def _value(self, token: _Token, column: str, is_ordering: bool) -> Literal:
+        declared = self._dataset.types[column]
+        if declared.kind is Kind.DATE:
+            return self._days(token, column, declared.zone)
+        is_text = declared.kind in (Kind.TEXT, Kind.ROW_NAMES)
+        if token.kind == "text":
+            level = next(
+                (own for own in declared.levels if level_key(own) == level_key(token.text)), None
+            )
+            if level and declared.codes and (is_ordering or not is_text):
+                return declared.codes[level]
+            if level is None and declared.is_ordered and (is_ordering or not is_text):
+                if not (declared.codes and is_number(token.text)):
+                    others = listed(declared.levels)
+                    self._fail(token.at, f"column {column!r} has no such level; it has {others}")
+            elif is_text:
+                return token.text
+        if token.kind in ("true", "false") and (codes := truth_codes(declared)):
+            return codes[token.kind == "true"]
         if isnan(number := level_number(token.text)):
             self._fail(token.at, f"column {column!r} holds numbers, not text")
-        # Whole numbers stay exact, since identifiers run past what a double holds.
-        return int(token.text) if re.fullmatch(r"[-+]?[0-9]{1,19}", token.text) else number
+        self._note_numeric_labels(column, declared)
+        return number
 
-    def _days(self, token: _Token, column: str) -> float:
+    def _note_numeric_labels(self, column: str, declared: ColumnType) -> None:
+        """Warn of a scale that is labelled 0 to 10, say, but coded 1 to 11."""
+        for label, code in declared.codes.items():
+            if is_number(label) and float(label) != code:
+                message = (
+                    f"{flag('where')} compares column {column!r} with a number by its codes, which "
+                    f"are not the numbers in its labels: {label!r} has the code {code:g}. To mean "
+                    f"a label, put it in single quotes."
+                )
+                self._notices[Notice("compared_by_code", message)] = None
+                return
+
+    def _days(self, token: _Token, column: str, zone: str | None) -> float:
+        """Parse a date. One that names no zone is in the column's, or else in UTC."""
         try:
             instant = datetime.fromisoformat(token.text)
         except ValueError:
             self._fail(token.at, f"column {column!r} holds dates; write one as '2024-12-31'")
-        return instant.replace(tzinfo=instant.tzinfo or UTC).timestamp() / 86_400
+        try:
+            return instant.replace(tzinfo=instant.tzinfo or _time_zone(zone)).timestamp() / 86_400
+        except (KeyError, ValueError):
+            cause = f"the zone {zone!r} of column {column!r} is not known here"
+            self._fail(token.at, f"{cause}; add the offset, as in '2024-12-31T00:00+01:00'")
 
     def _column(self, token: _Token) -> str:
         try:

@@ -86,7 +86,7 @@ def test_a_large_table_tells_identifiers_from_numbers_that_repeat_far_apart(monk
 def test_limits_are_refusals_that_state_them():
     pairs = {"household": [f"h{row // 2}" for row in range(100_004)]}
     with pytest.raises(InputError, match=r"'household' has more levels than the limit of 50,000"):
-        mpi_impute.estimate(pairs, np.resize(Y, 100_004), covariates=["household"])
+        mpi_impute.estimate(pairs, np.resize(Y, 100_004), covariates=["household"], basis="linear")
     with pytest.raises(InputError, match="2,001 covariates are more than the limit of 2,000"):
         mpi_impute.estimate(np.zeros((10, 2_001)), Y[:10])
     with pytest.raises(InputError, match="terms is more than the limit of 4,000"):
@@ -139,12 +139,12 @@ def test_an_infinity_is_missing_unless_its_column_was_named():
         table_of(columns, Y, covariates=["x", "log"])
 
 
-def test_a_column_that_one_file_lacks_is_left_out(tmp_path):
+def test_a_column_that_one_file_lacks_is_used(tmp_path):
     EXPORT[["score", "salary", "y"]].to_csv(tmp_path / "a.csv", index=False)
     EXPORT[["score", "y"]].to_csv(tmp_path / "b.csv", index=False)
     result = mpi_impute.estimate_files(tmp_path, "y", basis="linear")
-    assert result.covariates == ["score"]
-    assert "b.csv has no column 'salary'" in left_out(result)["salary"]
+    assert result.covariates == ["score", "salary"]
+    assert "absent_column" in [notice.code for notice in result.warnings]
 
 
 def test_a_table_too_wide_for_its_rows_keeps_the_columns_that_matter():

@@ -120,7 +120,7 @@ def test_a_frame_keeps_its_integers_dates_and_text(tmp_path):
     mpi_impute.estimate(frame, Y, covariates="x", imputed=tmp_path / "o.parquet", keep_columns=True)
     written = pq.read_table(tmp_path / "o.parquet", columns=list(frame))
     assert written.equals(pa.table(frame).cast(written.schema))
-    assert list(map(str, written.schema.types)) == ["double", "int64", "timestamp[us]", "string"]
+    assert written.schema.types == pa.table(frame).schema.types
 
 
 def test_no_cell_is_a_formula_at_any_delimiter(tmp_path):

@@ -28,19 +28,30 @@ def test_partitions_may_differ_in_order_type_spelling_levels_and_length(tmp_path
         assert dataset.locate(10).endswith("p12.h5, row 2")
 
 
-def test_a_partition_that_lacks_a_column_is_named(tmp_path):
-    saved(tmp_path / "a.csv", "x,y\n1,2\n")
+def test_a_column_that_a_partition_lacks_is_missing_there(tmp_path):
+    saved(tmp_path / "a.csv", "x,k,y\n1,a,2\n")
     saved(tmp_path / "b.csv", "y\n3\n")
-    assert "b.csv has no column 'x', which" in refusal(tmp_path)
-    assert read(tmp_path, columns=["y"]) == {"y": [2, 3]}
+    with opened(tmp_path) as dataset:
+        assert contents(dataset) == {"x": [1, None], "k": ["a", None], "y": [2, 3]}
+        (notice,) = dataset.notices
+    assert notice.code == "absent_column" and f"'x' in {tmp_path}/b.csv" in notice.message
 
 
 def test_numbers_in_one_partition_and_text_in_another(tmp_path):
-    saved(tmp_path / "a.csv", "x,y\n7,1\n2,1\n")
+    saved(tmp_path / "a.csv", "x,y\n7,1\n2,1\n2,1\n2,1\n")
     saved(tmp_path / "b.csv", "x,y\nmany,1\nmany,1\n07,1\n")
     assert f"numbers in {tmp_path}/a.csv but text in {tmp_path}/b.csv" in refusal(tmp_path)
-    assert read(tmp_path, categorical=("x",))["x"] == ["7", "2", "many", "many", "7"]
-    assert read(tmp_path, missing={"x": ("many",)})["x"] == [7, 2, None, None, 7]
+    assert read(tmp_path, categorical=("x",))["x"] == ["7", "2", "2", "2", "many", "many", "7"]
+    assert read(tmp_path, missing={"x": ("many",)})["x"] == [7, 2, 2, 2, None, None, 7]
+
+
+def test_a_small_partition_follows_the_kind_of_the_others(tmp_path):
+    saved(tmp_path / "a.csv", "x,k\n" + "7,flat\n" * 20)
+    saved(tmp_path / "b.csv", "x,k\nmany,12\n")
+    with opened(tmp_path) as dataset:
+        dataset.tolerate(["x"])
+        assert contents(dataset) == {"x": [7] * 20 + [None], "k": ["flat"] * 20 + ["12"]}
+    assert "b.csv, line 2: column 'x' holds numbers, but has 'many'" in refusal(tmp_path)
 
 
 def test_the_same_file_twice_is_refused(tmp_path):

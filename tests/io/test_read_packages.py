@@ -164,7 +164,7 @@ def test_notes_under_a_sheet_are_no_rows(path):
 
 def test_one_of_several_sheets(path, tmp_path):
     book(path, first=[["y"], [1]], second=[["y"], [2]], hidden=[["y"], [3]])
-    assert f"sheets: 'first', 'second'; name one, as in '{path}:first'" in refusal(path)
+    assert f"sheets: 'first', 'second'; name one, as in {path}:first" in refusal(path)
     assert read(f"{path}:Second", f"{path}:hidden") == {"y": [3, 2]}
     assert "has no sheet 'third'" in refusal(f"{path}:third")
     assert "is empty" in refusal(book(path))

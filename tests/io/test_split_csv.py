@@ -54,7 +54,7 @@ def test_stretches_add_up_to_the_scan_of_one_rank(tmp_path, seed):
     for other in later:
         share.absorb(other)
     joined, whole = assemble(path, "t", options, share), scan_file(path, "t", options, Spool(), abs)
-    assert (joined.chunks, joined.kinds) == (whole.chunks, whole.kinds)
+    assert (joined.chunks, joined.types) == (whole.chunks, whole.types)
     notes = [note.strip() or None for _, note, _ in rows]
     assert read(path) == {"x": list(range(120)), "note": notes, "y": [row[2] for row in rows]}
 

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from io_support import CLEAN, N, contents, csv_text, opened, read, saved
 
 from mpi_impute import InputError
+from mpi_impute.io.column_type import NUMBERS
 from mpi_impute.io.columns import Kind, ReadOptions
 from mpi_impute.io.partition import partition
 from mpi_impute.io.writers import (
@@ -137,9 +138,7 @@ def test_a_failure_leaves_no_new_folder_and_an_old_one_as_it_was(tmp_path):
     split(saved(tmp_path / "t.csv", csv_text()), tmp_path / "old", 1)
     for name in ("new", "old"):
         with pytest.raises(InputError, match="bad row"):
-            write_partitions(
-                tmp_path / name, Communicator(), 9, 3, {"y": Kind.NUMBER}, failing, True
-            )
+            write_partitions(tmp_path / name, Communicator(), 9, 3, {"y": NUMBERS}, failing, True)
     assert names_in(tmp_path) == ["old", "t.csv"]
     assert names_in(tmp_path / "old") == ["part-00000.h5"]
     assert read(tmp_path / "old") == CLEAN
@@ -167,7 +166,7 @@ def test_an_identifier_with_more_levels_than_are_remembered_survives(tmp_path):
 WORDS = st.text("abAB /%._,;\"'é北\n", min_size=1, max_size=5).filter(
     lambda word: word == word.strip() != "."
 )
-VALUES = [st.floats(-1e30, 1e30), st.integers(-(2**53), 2**53), WORDS]
+VALUES = [st.floats(-1e30, 1e30), st.integers(1 - 2**53, 2**53 - 1), WORDS]
 
 
 @st.composite

@@ -10,6 +10,7 @@ from released_models import FOLDER, MODELS, outputs
 
 import mpi_impute
 from mpi_impute.imputation.model_format import RECORDS
+from mpi_impute.imputation.saving import is_optional
 from support import command
 
 # Networks and trees sum in single precision, whose last bits depend on the processor.
@@ -59,7 +60,11 @@ def test_a_released_model_is_saved_again_as_it_was(tmp_path, name):
 
 def test_the_tags_of_the_format_are_those_of_the_released_models():
     found = {(tag, *fields) for name in MODELS for tag, fields in records_in(name)}
-    assert found == {(tag, *attributes) for tag, (_, attributes) in RECORDS.items()}
+    # A field that has been added since is optional, and is written only where it has a value.
+    assert found == {
+        (tag, *(field for field, name in attributes.items() if not is_optional(kind, name)))
+        for tag, (kind, attributes) in RECORDS.items()
+    }
 
 
 def test_every_field_is_in_use_in_some_released_model():

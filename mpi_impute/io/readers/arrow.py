@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -14,9 +15,28 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from mpi_impute.io.column_type import (
+    BOOLEANS,
+    EMPTY,
+    LEVELS,
+    MAX_DECLARED_LEVELS,
+    NUMBERS,
+    STRINGS,
+    ColumnType,
+    categories,
+    type_of,
+)
 from mpi_impute.io.columns import Column, Kind, Labels, concatenate
-from mpi_impute.io.readers.fields import Field, unusable
-from mpi_impute.io.readers.values import as_text, blank_out, compact, days, labels_from_numbers
+from mpi_impute.io.readers.fields import Field, Fields, unusable
+from mpi_impute.io.readers.names import trim_all
+from mpi_impute.io.readers.values import (
+    as_text,
+    blank_out,
+    compact,
+    days,
+    labels_from_numbers,
+    spell,
+)
 
 CONVERSION_ERRORS = (pa.ArrowException, TypeError, ValueError)
 _TEXT_TYPES = ("string", "large_string", "string_view", "binary", "large_binary", "binary_view")
@@ -74,20 +94,55 @@ def to_array(values: Any) -> Any:
     return array
 
 
-def field(datatype: Any, fetch: Callable[[int, int], Any], what: str) -> Field:
-    """Return the column whose rows `fetch` gives as Arrow arrays of this type."""
+def field(datatype: Any, fetch: Callable[[int, int], Any], what: str, n_rows: int) -> Field:
+    """Return the column whose `n_rows` rows `fetch` gives as Arrow arrays of this type."""
+    stored = getattr(datatype, "storage_type", datatype)
+
+    def verbatim(start: int, stop: int) -> Any:
+        array = fetch(start, stop)
+        return array if array.type == datatype else array.cast(datatype)
+
+    if pa.types.is_nested(stored) or pa.types.is_interval(stored):
+        left_out = unusable(f"{what} has the type {stored}, not numbers or text")
+        return replace(left_out, verbatim=verbatim)
+    if pa.types.is_null(stored):
+        return Field(EMPTY, lambda start, stop: np.full(stop - start, np.nan), verbatim)
+    declared = column_type(stored)
+    if pa.types.is_dictionary(stored) and n_rows:
+        with suppress(OSError, pa.ArrowException):  # which is reported if the column is used
+            declared = _categories(fetch(0, 1), stored.ordered)
+    return Field(declared, lambda start, stop: _column(fetch(start, stop), declared.kind), verbatim)
+
+
+def column_type(datatype: Any) -> ColumnType:
+    """Return what an Arrow type declares, but for the levels of a dictionary."""
     types = pa.types
-    datatype = getattr(datatype, "storage_type", datatype)
-    is_text = str(datatype) in _TEXT_TYPES or types.is_fixed_size_binary(datatype)
-    if types.is_nested(datatype) or types.is_interval(datatype):
-        return unusable(f"{what} has the type {datatype}, not numbers or text")
-    if types.is_null(datatype):
-        return Field(None, lambda start, stop: np.full(stop - start, np.nan))
-    if is_text or types.is_dictionary(datatype):
-        kind = Kind.TEXT
-    else:
-        kind = Kind.DATE if types.is_timestamp(datatype) or types.is_date(datatype) else Kind.NUMBER
-    return Field(kind, lambda start, stop: _column(fetch(start, stop), kind), plain_text=is_text)
+    if str(datatype) in _TEXT_TYPES or types.is_fixed_size_binary(datatype):
+        return STRINGS
+    if types.is_dictionary(datatype):
+        return LEVELS
+    if types.is_boolean(datatype):
+        return BOOLEANS
+    if types.is_timestamp(datatype):
+        return type_of(np.dtype(f"M8[{datatype.unit}]"), datatype.tz)
+    if types.is_date(datatype):
+        return type_of(np.dtype("M8[D]"))
+    if types.is_integer(datatype) or types.is_floating(datatype):
+        return type_of(_numpy_dtype(datatype))
+    is_whole = types.is_decimal(datatype) and datatype.scale == 0
+    return type_of(np.dtype(np.int64)) if is_whole else NUMBERS
+
+
+def _categories(array: Any, is_ordered: bool) -> ColumnType:
+    """Return the type of a dictionary-encoded column, from the dictionary of its first rows."""
+    if isinstance(array, pa.ChunkedArray):
+        array = next(chunk for chunk in array.chunks if len(chunk))
+    array = getattr(array, "storage", array)
+    if not pa.types.is_dictionary(array.type) or len(array.dictionary) > MAX_DECLARED_LEVELS:
+        return LEVELS
+    values = [value for value in array.dictionary.to_pylist() if value is not None]
+    levels = [spell(value) if isinstance(value, float) else as_text(value) for value in values]
+    return categories(trim_all(levels), is_ordered)
 
 
 def numbers(array: Any) -> NDArray[Any]:
@@ -103,15 +158,18 @@ def numbers(array: Any) -> NDArray[Any]:
 
 def raw_values(array: Any) -> NDArray[Any]:
     """Return the stored values. What stands in the place of a null is undefined."""
-    types = pa.types
-    letter = "f" if types.is_floating(array.type) else "i"
-    letter = "u" if types.is_unsigned_integer(array.type) else letter
-    if types.is_boolean(array.type):
+    if pa.types.is_boolean(array.type):
         return _bits(array, array.buffers()[1])
-    dtype = np.dtype(f"{letter}{array.type.bit_width // 8}")
+    dtype = _numpy_dtype(array.type)
     if not len(array):
         return np.empty(0, dtype)
     return np.frombuffer(array.buffers()[1], dtype, len(array), array.offset * dtype.itemsize)
+
+
+def _numpy_dtype(datatype: Any) -> np.dtype[Any]:
+    letter = "f" if pa.types.is_floating(datatype) else "i"
+    letter = "u" if pa.types.is_unsigned_integer(datatype) else letter
+    return np.dtype(f"{letter}{datatype.bit_width // 8}")
 
 
 def _valid(array: Any) -> NDArray[np.bool_]:
@@ -126,12 +184,25 @@ def _bits(array: Any, buffer: Any) -> NDArray[np.bool_]:
     return np.unpackbits(packed, count=skipped + len(array), bitorder="little")[skipped:].view(bool)
 
 
+def as_digits(array: Any) -> Column:
+    """Return integers, stored as such or as text, as levels that keep every digit."""
+    return _column(array.cast(pa.string()), Kind.TEXT)
+
+
+def are_digits(array: Any) -> bool:
+    """Whether every value that has a digit in it is a plain integer."""
+    import pyarrow.compute as pc
+
+    is_plain = pc.match_substring_regex(array.cast(pa.string()), r"^\s*(-?\d+|\D*)\s*$")
+    return bool(pc.all(is_plain).as_py())
+
+
 def take(array: Any, places: NDArray[Any]) -> Any:
     indices = pa.py_buffer(np.ascontiguousarray(places, dtype=np.int64))
     return array.take(pa.Array.from_buffers(pa.int64(), len(places), [None, indices]))
 
 
-def _column(array: Any, kind: Kind) -> Column:
+def _column(array: Any, kind: Kind | None) -> Column:
     if isinstance(array, pa.ChunkedArray):
         return concatenate([_column(chunk, kind) for chunk in array.chunks])
     array = getattr(array, "storage", array)
@@ -141,8 +212,11 @@ def _column(array: Any, kind: Kind) -> Column:
         unit = getattr(array.type, "unit", "D" if array.type == pa.date32() else "ms")
         elapsed = days(raw_values(array).astype(np.int64).view(f"m8[{unit}]"))
         return blank_out(elapsed, ~_valid(array)) if array.null_count else elapsed
-    if pa.types.is_decimal(array.type):  # by way of text, which rounds correctly
-        array = array.cast(pa.string()).cast(pa.float64())
+    if pa.types.is_decimal(array.type):
+        if array.type.scale == 0:
+            with suppress(pa.ArrowInvalid):  # too large
+                return numbers(array.cast(pa.int64()))
+        array = array.cast(pa.string()).cast(pa.float64())  # by way of text, which rounds correctly
     return numbers(array)
 
 
@@ -186,7 +260,7 @@ class Batches:
         self.n_rows = self._edges[-1]
 
     def field(self, place: int, datatype: Any, what: str) -> Field:
-        column = field(datatype, partial(self._rows, place), what)
+        column = field(datatype, partial(self._rows, place), what, self.n_rows)
         return replace(column, row_bytes=8 * self._width)
 
     def _rows(self, place: int, start: int, stop: int) -> Any:
@@ -197,3 +271,25 @@ class Batches:
             columns[place][max(start - edges[batch], 0) : stop - edges[batch]]
             for batch, columns in self._held.items()
         )
+
+
+def pandas_metadata(schema: Any) -> dict[str, Any]:
+    """Return what pandas noted of the frame that it saved, if anything."""
+    with suppress(KeyError, TypeError, ValueError):
+        return dict(json.loads(schema.metadata[b"pandas"]))
+    return {}
+
+
+def range_indexes(schema: Any, n_rows: int) -> Fields:
+    """Return a named index of evenly spaced integers, which pandas keeps in the metadata alone."""
+    with suppress(KeyError, TypeError, ValueError):
+        (index,) = pandas_metadata(schema)["index_columns"]
+        name, values = index["name"], range(index["start"], index["stop"], index["step"])
+        # A frame that was split into files leaves the whole index in each of them.
+        if isinstance(name, str) and name not in schema.names and len(values) == n_rows:
+
+            def fetch(start: int, stop: int) -> Column:
+                return values.start + values.step * np.arange(start, stop)
+
+            return [(name, Field(type_of(np.dtype(np.int64)), fetch))]
+    return []

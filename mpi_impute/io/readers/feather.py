@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
 
 from mpi_impute.errors import InputError
-from mpi_impute.io.columns import Kind, ReadOptions
-from mpi_impute.io.readers.arrow import Batches
-from mpi_impute.io.readers.fields import Fields, FieldTable
+from mpi_impute.io.columns import Kind
+from mpi_impute.io.readers.arrow import Batches, range_indexes
+from mpi_impute.io.readers.fields import FieldTable
 from mpi_impute.io.readers.input_file import InputFile
 
 
-def open_arrow(file: InputFile, options: ReadOptions) -> FieldTable:
+def open_arrow(file: InputFile) -> FieldTable:
     try:
         mapped = pa.memory_map(str(file.path))
         schema, sizes, get_batch = _contents(mapped)
@@ -33,13 +32,13 @@ def open_arrow(file: InputFile, options: ReadOptions) -> FieldTable:
         return batch.columns
 
     batches = Batches(sizes, len(schema), load)
-    fields: Fields = []
+    fields = range_indexes(schema, batches.n_rows)
     for place, (heading, datatype) in enumerate(zip(headings, schema.types, strict=True)):
         field = batches.field(place, datatype, f"{file.name}: column {heading!r}")
         if heading.startswith("__index_level_"):  # pandas' name for an index that has none
-            field = replace(field, kind=Kind.ROW_NAMES, plain_text=False)
+            field = field.as_kind(Kind.ROW_NAMES)
         fields.append((heading, field))
-    return FieldTable(file.name, batches.n_rows, fields, options, mapped.close)
+    return FieldTable(file.name, batches.n_rows, fields, mapped.close)
 
 
 def _contents(mapped: Any) -> tuple[Any, list[int], Callable[[int], Any]]:

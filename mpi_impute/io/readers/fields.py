@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 import numpy as np
 
 from mpi_impute.errors import InputError, Notice
-from mpi_impute.io.columns import Column, Kind, Labels, ReadOptions, concatenate
+from mpi_impute.io.column_type import NUMBERS, ColumnType
+from mpi_impute.io.columns import Column, Kind, Labels, concatenate
 from mpi_impute.io.readers import names
 from mpi_impute.io.readers.values import (
     BadValue,
     blank_out,
-    clean_numbers,
-    labels_from_numbers,
-    spell,
 )
 
 _STEP_BYTES = 32 << 20
@@ -28,16 +26,17 @@ _MASK = re.compile(r"(.+)\.mask(\d*)")  # astropy's name for the mask of a colum
 class Field:
     """One stored column, and the function that fetches its rows `start` to `stop`."""
 
-    kind: Kind | None
+    type: ColumnType
     fetch: Callable[[int, int], Column]
-    # Plain strings, as opposed to declared categories, may turn out to be numbers or dates.
-    plain_text: bool = False
+    # Fetches the same rows as an Arrow array that holds exactly what is stored, or gives None.
+    verbatim: Callable[[int, int], Any] | None = None
     # What one row costs to fetch, where that takes in the neighbouring columns too.
     row_bytes: int = 8
-    # The levels that the numbers stand for, unless the user takes them as quantities.
-    value_labels: Mapping[float, str] | None = None
     # Why this is no column of the table at all.
     unusable: str | None = None
+
+    def as_kind(self, kind: Kind) -> Field:
+        return replace(self, type=replace(self.type, kind=kind, is_inferred=False))
 
 
 Fields = list[tuple[str, Field]]
@@ -49,7 +48,7 @@ def faulty(message: str) -> Field:
     def refuse(start: int, stop: int) -> NoReturn:
         raise InputError(message)
 
-    return Field(Kind.NUMBER, refuse)
+    return Field(NUMBERS, refuse)
 
 
 def unusable(message: str) -> Field:
@@ -66,7 +65,7 @@ def masked(field: Field, hidden: Callable[[int, int], Any]) -> Field:
             return Labels(np.where(mask, -1, chunk.codes), chunk.levels)
         return blank_out(chunk, mask)
 
-    return replace(field, fetch=fetch)
+    return replace(field, fetch=fetch, verbatim=None)
 
 
 def repeated(table: str, name: str) -> str:
@@ -81,31 +80,42 @@ class FieldTable:
         name: str,
         n_rows: int,
         fields: Iterable[tuple[str, Field]],
-        options: ReadOptions,
         close: Callable[[], None] = lambda: None,
     ) -> None:
         self.name, self.n_rows, self._close = name, n_rows, close
         self.left_out: dict[str, str] = {}
         self.notices: list[Notice] = []
+        self.all_fields: dict[str, Field] = {}  # with those that can be copied but not used
         self._fields = self._usable(list(fields))
         names.check_width(len(self._fields), name)
         self._apply_masks()
-        self._apply_labels(options)
-        self.kinds = {column: field.kind for column, field in self._fields.items()}
-        self.plain_text = [column for column, field in self._fields.items() if field.plain_text]
+        self.types = {column: field.type for column, field in self._fields.items()}
 
     def read(self, columns: Sequence[str], start: int, stop: int) -> dict[str, Column]:
         widest = max((self._fields[column].row_bytes for column in columns), default=8)
         step = max(1, _STEP_BYTES // widest)
         if stop - start <= step:
-            return {column: self._fetch(column, start, stop) for column in columns}
+            return {
+                column: self._fetch(column, self._fields[column].fetch, start, stop)
+                for column in columns
+            }
         pieces: dict[str, list[Column]] = {column: [] for column in columns}
         for first in range(start, stop, step):
             for column, chunk in pieces.items():
-                piece = self._fetch(column, first, min(first + step, stop))
+                piece = self._fetch(
+                    column, self._fields[column].fetch, first, min(first + step, stop)
+                )
                 # A view would keep the whole slab of a wide matrix alive.
                 chunk.append(piece if isinstance(piece, Labels) else piece.copy())
         return {column: concatenate(chunk) for column, chunk in pieces.items()}
+
+    def verbatim(self, start: int, stop: int, columns: Sequence[str] | None) -> dict[str, Any]:
+        arrays = {
+            column: self._fetch(column, fetch, start, stop)
+            for column in (self.all_fields if columns is None else columns)
+            if (fetch := self.all_fields[column].verbatim) is not None
+        }
+        return {column: array for column, array in arrays.items() if array is not None}
 
     def locate(self, row: int) -> str:
         return f"{self.name}, row {row + 1}"
@@ -113,9 +123,9 @@ class FieldTable:
     def close(self) -> None:
         self._close()
 
-    def _fetch(self, column: str, start: int, stop: int) -> Column:
+    def _fetch(self, column: str, fetch: Callable[[int, int], Any], start: int, stop: int) -> Any:
         try:
-            return self._fields[column].fetch(start, stop)
+            return fetch(start, stop)
         except BadValue as bad:
             raise bad.at(self.locate(start + bad.row), column) from None
         except OSError as error:
@@ -130,6 +140,7 @@ class FieldTable:
         for stored, column, (_, field) in zip(given, names.numbered(given), fields, strict=True):
             if column != stored:
                 self.left_out[stored] = repeated(self.name, stored)
+            self.all_fields[column] = field
             if field.unusable is None:
                 usable[column] = field
             else:
@@ -140,29 +151,7 @@ class FieldTable:
     def _apply_masks(self) -> None:
         for found in filter(None, map(_MASK.fullmatch, list(self._fields))):
             column, mask = found[1] + found[2], self._fields[found[0]]
-            if column in self._fields and mask.kind is Kind.NUMBER:
+            if column in self._fields and mask.type.kind is Kind.NUMBER:
                 self._fields[column] = masked(self._fields[column], mask.fetch)
-                del self._fields[found[0]]
-
-    def _apply_labels(self, options: ReadOptions) -> None:
-        numeric = names.matching(options.numeric, self._fields)
-        numeric -= names.categorical_columns(options, self._fields)
-        for column, field in self._fields.items():
-            if field.value_labels is not None and column not in numeric:
-                codes = names.missing_codes(options, column, self._fields)
-                self._fields[column] = _labelled(field, field.value_labels, codes)
-
-
-def _labelled(field: Field, labels: Mapping[float, str], codes: Sequence[str]) -> Field:
-    """Numbers as their labels. One that has none, or shares it, keeps its number in the level."""
-    words = [names.trim(label) or spell(value) for value, label in labels.items()]
-    levels = {
-        spell(value): word if word == alone else f"{word} ({spell(value)})"
-        for value, word, alone in zip(labels, words, names.numbered(words), strict=True)
-    }
-
-    def fetch(start: int, stop: int) -> Column:
-        chunk = labels_from_numbers(clean_numbers(np.asarray(field.fetch(start, stop)), codes))
-        return Labels(chunk.codes, [levels.get(level, level) for level in chunk.levels])
-
-    return replace(field, kind=Kind.TEXT, fetch=fetch)
+                self.all_fields[column] = self._fields[column]
+                del self._fields[found[0]], self.all_fields[found[0]]

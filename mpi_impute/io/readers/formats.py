@@ -56,7 +56,9 @@ _OPTIONS = {
 }
 _COMPRESSED = (".gz", ".bz2", ".xz", ".zst", ".zip")
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_WORKBOOK_MEMBERS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+_WORKBOOK_MEMBERS = {"workbook.xml", "workbook.bin", "content.xml"}
+# How SPSS and Parquet start a file that is encrypted.
+_ENCRYPTED = re.compile(rb".{8}ENCRYPTED(SAV|SPS|SPV)|PARE.*\0", re.DOTALL)
 
 # What a format that is not read is called, how its files start, their suffixes, and the way out.
 _FOREIGN: list[tuple[str, tuple[bytes, ...], tuple[str, ...], str]] = [
@@ -96,6 +98,8 @@ def detect(path: Path, name: str) -> Format:
         raise InputError(f"{name} cannot be read: {error.strerror}") from None
     if not head:
         raise InputError(f"{name} is empty")
+    if _ENCRYPTED.match(head):
+        raise InputError(f"{name} is encrypted; save a copy without a password")
     suffix = suffix_of(path)
     for what, signatures, suffixes, remedy in _FOREIGN:
         if head.startswith(signatures) or suffix in suffixes:
@@ -107,6 +111,14 @@ def detect(path: Path, name: str) -> Format:
     is_packed = suffix != path.suffix.lower()
     cause = "compressed as a whole; unpack it first" if is_packed else "truncated or misnamed"
     raise InputError(f"{name} does not start as {expected.value} files do: it is {cause}")
+
+
+def refuse_packed(head: bytes, name: str) -> None:
+    """Refuse a compressed file whose first unpacked bytes are those of a format other than text."""
+    inside = Format.HDF5 if head.startswith(_HDF5_SIGNATURE) else _by_signature(head)
+    if inside is not None or head.startswith(b"PK\3\4"):
+        what = f"a {inside.value} file" if inside else "a workbook or another archive"
+        raise InputError(f"{name} holds {what}, and only text is read packed; unpack it first")
 
 
 def library(module: str, what: str) -> ModuleType:
@@ -130,12 +142,17 @@ def _by_content(file: BinaryIO, head: bytes) -> Format | None:
             return Format.HDF5
     if head.startswith(b"PK\3\4") and _is_workbook(file):
         return Format.SPREADSHEET
+    return _by_signature(head)
+
+
+def _by_signature(head: bytes) -> Format | None:
     return next((kind for kind, start in _SIGNATURES.items() if re.match(start, head, re.S)), None)
 
 
 def _is_workbook(file: BinaryIO) -> bool:
     try:
         with zipfile.ZipFile(file) as archive:
-            return not _WORKBOOK_MEMBERS.isdisjoint(archive.namelist())
+            members = {name.rpartition("/")[2].lower() for name in archive.namelist()}
+            return not _WORKBOOK_MEMBERS.isdisjoint(members)
     except (zipfile.BadZipFile, NotImplementedError, ValueError):
         return False

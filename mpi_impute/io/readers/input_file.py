@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from urllib.parse import unquote
 import numpy as np
 
 from mpi_impute.arrays import Ints
+from mpi_impute.io.column_type import ColumnType
 from mpi_impute.io.columns import Column, Kind, Labels
 from mpi_impute.io.readers.names import fold
 from mpi_impute.io.readers.values import MISSING_SPELLINGS, is_number
@@ -27,6 +28,22 @@ class Key:
     name: str
     value: str
     kind: Kind | None = None
+    is_padded: bool = False  # whether the key is spelt with a leading zero in any file
+
+    @property
+    def type(self) -> ColumnType:
+        return ColumnType(self.kind, is_inferred=True)
+
+    def verbatim(self, n_rows: int) -> Any:
+        """Return the key as an Arrow array, or None if what `column` gives loses nothing."""
+        import pyarrow as pa
+
+        if self.kind is None:
+            return pa.nulls(n_rows)
+        if self.is_padded:
+            return pa.repeat(self.value, n_rows)
+        is_integer = self.kind is Kind.NUMBER and re.fullmatch(r"-?\d{1,18}", self.value)
+        return pa.repeat(int(self.value), n_rows) if is_integer else None
 
     def column(self, n_rows: int) -> Column:
         if self.kind is Kind.DATE:
@@ -38,7 +55,9 @@ class Key:
 class DeltaView:
     """How a Delta table sees one of its Parquet files."""
 
-    columns: tuple[tuple[str, str], ...]  # each one's name in the table, and in the file
+    schema: Any  # the table's, as an Arrow schema whose metadata map its columns to the file's
+    is_mapped_by_id: bool
+    partition: Mapping[str, Any]  # the value of each partition column
     deleted: Ints | None = None  # rows that are still in the file
 
 
@@ -71,10 +90,12 @@ def unify_keys(by_file: Sequence[Sequence[Key]]) -> list[tuple[Key, ...]]:
         if (kind := _kind(value)) is not None:
             kinds[name] = kind if kinds.get(name, kind) is kind else Kind.TEXT
     every = dict.fromkeys((name for own in values for name in own), "")
-    return [
-        tuple(Key(name, text, _kind(text) and kinds[name]) for name, text in (every | own).items())
-        for own in values
-    ]
+    padded = {name for own in values for name, text in own.items() if re.fullmatch(r"0\d+", text)}
+
+    def typed(name: str, text: str) -> Key:
+        return Key(name, text, _kind(text) and kinds[name], name in padded)
+
+    return [tuple(typed(*pair) for pair in (every | own).items()) for own in values]
 
 
 def _kind(value: str) -> Kind | None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 from collections.abc import Mapping
 from decimal import Decimal
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpi_impute.errors import InputError
-from mpi_impute.io.columns import Kind, ReadOptions
+from mpi_impute.io.column_type import BOOLEANS, DATES, EMPTY, NUMBERS, STRINGS, type_of
 from mpi_impute.io.readers import names
 from mpi_impute.io.readers.fields import Field, FieldTable, masked, unusable
 from mpi_impute.io.readers.values import as_text, days, from_numpy, is_number, labels_of, spell
@@ -49,7 +50,7 @@ def split_columns(X: Any) -> list[tuple[str, Any]]:
     return _split_array(X)
 
 
-def open_table(name: str, columns: list[tuple[str, Any]], options: ReadOptions) -> FieldTable:
+def open_table(name: str, columns: list[tuple[str, Any]]) -> FieldTable:
     """Return the columns as a table, after checking that their rows pair up."""
     vectors = [(column, _vector(values, column)) for column, values in columns]
     n_rows = len(vectors[0][1]) if vectors else 0
@@ -61,7 +62,7 @@ def open_table(name: str, columns: list[tuple[str, Any]], options: ReadOptions) 
             )
     _check_alignment(vectors)
     fields = [(column, _field(values, column)) for column, values in vectors]
-    return FieldTable(name, n_rows, fields, options)
+    return FieldTable(name, n_rows, fields)
 
 
 def _library(value: Any) -> str:
@@ -155,7 +156,10 @@ def _field(values: Any, column: str) -> Field:
     except arrow.CONVERSION_ERRORS:
         return _numpy_field(np.asarray(values, dtype=object), column)
     return arrow.field(
-        array.type, lambda start, stop: array.slice(start, stop - start), f"column {column!r}"
+        array.type,
+        lambda start, stop: array.slice(start, stop - start),
+        f"column {column!r}",
+        len(array),
     )
 
 
@@ -166,9 +170,20 @@ def _numpy_field(values: Any, column: str) -> Field:
         return object_field(values, f"column {column!r}")
     if values.dtype.kind not in "fiubMmUST":
         return unusable(f"column {column!r} has the type {values.dtype}, not numbers or text")
-    is_text = values.dtype.kind in "UST"
-    kind = Kind.TEXT if is_text else Kind.DATE if values.dtype.kind == "M" else Kind.NUMBER
-    return Field(kind, lambda start, stop: from_numpy(values[start:stop]), plain_text=is_text)
+    declared = STRINGS if values.dtype.kind in "UST" else type_of(values.dtype)
+    return Field(
+        declared, lambda start, stop: from_numpy(values[start:stop]), partial(_verbatim, values)
+    )
+
+
+def _verbatim(values: NDArray[Any], start: int, stop: int) -> Any:
+    """Return some rows as an Arrow array, or None if Arrow has no one type for them."""
+    import pyarrow as pa
+
+    try:
+        return pa.array(values[start:stop], from_pandas=True)
+    except (pa.ArrowException, TypeError, ValueError, OverflowError):
+        return None
 
 
 def _masked_field(values: Any, column: str) -> Field:
@@ -180,21 +195,25 @@ def _masked_field(values: Any, column: str) -> Field:
 
 def object_field(values: NDArray[Any], what: str) -> Field:
     """Return a column of Python objects, whose type has to be found from the values."""
+    verbatim = partial(_verbatim, values)
     types = set(map(type, values))
     present = {kind for kind in types if kind.__name__ not in _BLANKS}
     if all(issubclass(kind, _NUMBERS) for kind in present):
         numbers = _numbers(values, types)
         blank = numbers.dtype.kind == "f" and np.isnan(numbers).all()
-        return Field(None if blank else Kind.NUMBER, lambda start, stop: numbers[start:stop])
+        declared = EMPTY if blank else NUMBERS
+        if not blank and present <= {bool, np.bool_}:
+            declared = BOOLEANS
+        elif not blank and all(issubclass(kind, Integral) for kind in present):
+            declared = type_of(np.dtype(np.int64))
+        return Field(declared, lambda start, stop: numbers[start:stop], verbatim)
     if all(issubclass(kind, (*_DATES, float)) for kind in present):
         dates = days(np.array([_instant(value) for value in values], dtype="M8[us]"))
-        return Field(Kind.DATE, lambda start, stop: dates[start:stop])
+        return Field(DATES, lambda start, stop: dates[start:stop], verbatim)
     odd = [kind for kind in present if issubclass(kind, (list, dict, set, np.ndarray, complex))]
     if odd:
         return unusable(f"{what} holds values of type {odd[0].__name__}, not numbers or text")
-    return Field(
-        Kind.TEXT, lambda start, stop: labels_of(values[start:stop], _text), plain_text=True
-    )
+    return Field(STRINGS, lambda start, stop: labels_of(values[start:stop], _text), verbatim)
 
 
 def _is_blank(value: Any) -> bool:

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import json
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from itertools import accumulate
 from pathlib import Path
@@ -17,7 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from mpi_impute.errors import InputError
-from mpi_impute.io.columns import Column, Kind, Labels, ReadOptions
+from mpi_impute.io.columns import Column, Kind, Labels
 from mpi_impute.io.readers import arrow, names
 from mpi_impute.io.readers.fields import Field, FieldTable
 from mpi_impute.io.readers.values import without_sentinels
@@ -26,17 +24,18 @@ from mpi_impute.io.readers.values import without_sentinels
 _BATCH_ROWS = 131_072
 _BATCH_CELLS = 1 << 22
 _PROBE_ROWS = 8192  # enough to see whether the values of a text column repeat
+_FIELD_ID = b"PARQUET:field_id"
 _DAMAGE = (OSError, ValueError, pa.ArrowException)
 
 
 class ParquetTable(FieldTable):
     """A Parquet file. Each read resumes from the last, so no row group is ever held whole."""
 
-    def __init__(self, path: Path, name: str, options: ReadOptions) -> None:
+    def __init__(self, path: Path, name: str) -> None:
         opened = partial(
             pq.ParquetFile,
             path,
-            coerce_int96_timestamp_unit="ms",  # nanoseconds wrap round before 1677
+            coerce_int96_timestamp_unit="us",  # nanoseconds wrap round before 1677
             buffer_size=1 << 16,
             pre_buffer=False,
         )
@@ -62,8 +61,14 @@ class ParquetTable(FieldTable):
         self._cursors: dict[int, _Cursor] = {}
         self._repeating: dict[int, bool] = {}
         self._categories = _categories(schema)
+        self.names_by_id = {
+            int(column.metadata[_FIELD_ID]): names.trim(column.name)
+            for column in schema
+            if _FIELD_ID in (column.metadata or {})
+        }
+        indexes = arrow.range_indexes(schema, metadata.num_rows)
         fields = [(column.name, self._field(at, column, name)) for at, column in enumerate(schema)]
-        super().__init__(name, metadata.num_rows, fields, options, self._file.close)
+        super().__init__(name, metadata.num_rows, [*indexes, *fields], self._file.close)
 
     def close(self) -> None:
         super().close()
@@ -75,20 +80,13 @@ class ParquetTable(FieldTable):
             for name, column in super().read(columns, start, stop).items()
         }
 
-    def verbatim(self, start: int, stop: int) -> dict[str, Any]:
-        """The columns as they are stored, as Arrow arrays."""
-        given = names.numbered([names.trim(name) or names.ROW_NAMES for name in self._names])
-        return {
-            name: self._rows(at, start, stop).cast(self._types[at]) for at, name in enumerate(given)
-        }
-
     def _field(self, place: int, column: Any, table: str) -> Field:
         what = f"{table}: column {column.name!r}"
-        field = arrow.field(column.type, partial(self._rows, place), what)
+        field = arrow.field(column.type, partial(self._rows, place), what, self._group_starts[-1])
         if column.name.startswith("__index_level_"):  # pandas' name for an index that has none
-            return replace(field, kind=Kind.ROW_NAMES, plain_text=False)
-        if column.name in self._categories and field.kind is Kind.NUMBER:
-            return replace(field, kind=Kind.TEXT)
+            return field.as_kind(Kind.ROW_NAMES)
+        if column.name in self._categories and field.type.kind is Kind.NUMBER:
+            return field.as_kind(Kind.TEXT)
         return field
 
     def _rows(self, place: int, start: int, stop: int) -> Any:
@@ -130,8 +128,8 @@ class ParquetTable(FieldTable):
 
 def _categories(schema: Any) -> set[str]:
     """The columns that were saved as categories. Arrow restores only those of text."""
-    with suppress(KeyError, TypeError, ValueError):
-        described = json.loads(schema.metadata[b"pandas"])["columns"]
+    with suppress(KeyError, TypeError):
+        described = arrow.pandas_metadata(schema)["columns"]
         return {c["field_name"] for c in described if c["pandas_type"] == "categorical"}
     return set()
 

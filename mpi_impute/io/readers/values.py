@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import shlex
 from collections.abc import Callable, Iterable, Sequence, Set
 from typing import Any
 
@@ -21,7 +20,20 @@ MISSING_SPELLINGS = frozenset(
     {"", ".", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "#null!", "\\n"}
 )
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.IGNORECASE)
-_EXACT_INTEGERS = 2**53
+_INTEGER = re.compile(r"[+-]?[0-9]{1,100}")
+_BOUND = re.compile(
+    r"([<>≤≥]=?|(less|more|greater) than|below|above|under|over) *([-$€£.]*\d.*|lo[dq])"
+    r"|[$€£]?\d[\d.,]* *(\+|(or|and) (more|less|older|over|above|under|below|higher|lower))"
+    r"|<?(lod|loq|lloq|bdl|bql|blq)|not detected|below (the )?(detection|limit).*",
+    re.IGNORECASE,
+)
+# The wordings for a question that was not put, so that there is no true value to impute.
+NOT_APPLICABLE = re.compile(
+    r"n.?t[ _]appl|inappl|\b(niu|iap|nap)\b|not in universe|skip|trifft nicht zu|sans objet"
+    r"|no aplica",
+    re.IGNORECASE,
+)
+EXACT_INTEGERS = 2**53  # beyond this, a double does not hold every integer
 _MIN_SENTINEL = 9e36  # no sentinel of `without_sentinels` is smaller in size
 _NETCDF_FILL = 9.969209968386869e36
 
@@ -41,20 +53,40 @@ def stray_word(row: int, word: str, column: str, among: str = "numbers") -> BadV
     """Return the error for a word in a column of numbers or dates."""
     if fold(word) == fold(column):
         return BadValue(row, "has its own name as a value; remove the repeated header")
-    word = word if len(word) <= 60 else word[:57] + "..."
+    shown = word if len(word) <= 60 else word[:57] + "..."
+    found = f"holds {among}, but has {shown!r} here"
+    if is_bound(word):
+        return BadValue(row, f"{found}; {missing_advice(column, word)}")
     return BadValue(
         row,
-        f"holds {among}, but has {word!r} here; correct or remove the row, or give "
-        f"{missing_flag(column, word)} if it stands for a missing value, or "
-        f"{flag('categorical', typed=repr(column))} if the column's values are levels",
+        f"{found}; correct or remove the row, or {missing_advice(column, shown)}, or give "
+        f"{flag('categorical', column)} if the column's values are levels",
     )
 
 
+def is_bound(word: str) -> bool:
+    """Whether a text such as "<0.5" or "90+" says that a value lies beyond a limit."""
+    return _BOUND.fullmatch(word) is not None
+
+
+def missing_advice(column: str, code: str, label: str | None = None) -> str:
+    """Say how to have a code read as missing, or why that would give a wrong answer."""
+    if is_bound(code):
+        return (
+            "that is a censored value, which is not missing at random: replace it with a number, "
+            "such as the limit or half of it, and see how far the result depends on that choice"
+        )
+    advice = f"give {missing_flag(column, code)} if it stands for a missing value"
+    if NOT_APPLICABLE.search(label or code):
+        advice += (
+            f" (which is then imputed: if such rows have no true value, leave them out with "
+            f"{flag('where')} as well)"
+        )
+    return advice
+
+
 def missing_flag(column: str, code: str) -> str:
-    """Return the --missing flag for a code, quoted for a shell, or escaped if it is unprintable."""
-    entry = f"{column}={code}"
-    quoted = shlex.quote(entry) if entry.isprintable() else repr(entry)
-    return flag("missing", entry) if quoted == entry else flag("missing", typed=quoted)
+    return flag("missing", f"{column}={code}")
 
 
 def absent_spellings(codes: Iterable[str]) -> frozenset[str]:
@@ -72,7 +104,20 @@ def spell(number: float) -> str:
 
 
 def respell(level: str) -> str:
-    return spell(float(level)) if is_number(level) else level
+    return spell(exact_number(level)) if is_number(level) else level
+
+
+def exact_number(text: str) -> int | float:
+    """Parse a number. A whole one keeps all its digits, since keys run past a double's."""
+    return int(text) if _INTEGER.fullmatch(text) else float(text)
+
+
+def spell_single(number: float) -> str:
+    """Write a number as a level, with only the digits that single precision gives it."""
+    with np.errstate(over="ignore"):
+        single = np.float32(number)
+    is_rounded = float(single) == number and not float(number).is_integer()
+    return spell(float(str(single)) if is_rounded else number)
 
 
 def as_text(value: Any) -> str:
@@ -128,13 +173,14 @@ def clean_labels(labels: Labels, absent: Set[str]) -> Labels:
     return Labels(recode(codes, places), list(known))
 
 
-def labels_from_numbers(numbers: Floats | Ints) -> Labels:
+def labels_from_numbers(numbers: Floats | Ints, spelling: Callable[[float], str] = spell) -> Labels:
     distinct, codes = np.unique(numbers, return_inverse=True)
-    return clean_labels(Labels(codes, [spell(value) for value in distinct.tolist()]), {"nan"})
+    levels = [spelling(value) if value == value else "" for value in distinct.tolist()]
+    return clean_labels(Labels(codes, levels), {""})
 
 
-def as_labels(column: Column) -> Labels:
-    return column if isinstance(column, Labels) else labels_from_numbers(column)
+def as_labels(column: Column, spelling: Callable[[float], str] = spell) -> Labels:
+    return column if isinstance(column, Labels) else labels_from_numbers(column, spelling)
 
 
 def join(pieces: Sequence[Column]) -> Column:
@@ -155,7 +201,7 @@ def clean_numbers(numbers: NDArray[Any], codes: Sequence[str]) -> Floats | Ints:
             single = float(np.float32(code))
             stored = float(numbers.dtype.type(code)) if numbers.dtype.kind == "f" else code
         # A code such as -9.99e30 keeps its float32 rounding when the column is widened later.
-        inexact = not code.is_integer() or abs(code) > _EXACT_INTEGERS
+        inexact = not code.is_integer() or abs(code) > EXACT_INTEGERS
         twins = {twin for twin in (stored, single if inexact else code) if np.isfinite(twin)}
         wide = blank_out(wide, np.isin(wide, [code, *twins]))
     return wide

@@ -5,9 +5,10 @@ A first pass finds the ways in which each column could be written without loss, 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
+from enum import Enum, auto
 from pathlib import Path
 from typing import Any
 
@@ -16,79 +17,68 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from mpi_impute.errors import InputError, Notice
+from mpi_impute.io.column_type import EMPTY, ColumnType
 from mpi_impute.io.columns import Column, Kind, Labels
 from mpi_impute.io.dataset import Dataset
-from mpi_impute.io.readers.values import MISSING_SPELLINGS, as_labels
+from mpi_impute.io.readers.values import EXACT_INTEGERS, MISSING_SPELLINGS, as_labels
 from mpi_impute.io.writers.partitions import block_ranges
+from mpi_impute.io.writers.restoring import restored
 from mpi_impute.io.writers.tables import to_arrow
 from mpi_impute.parallel.communicator import Communicator
 
-_MICROSECONDS_PER_DAY = 86_400_000_000
 _SPELLINGS = {  # that a type gives back as they were, or all but; 007 is no number
     "int64": r"^(0|-?[1-9]\d*)$",
     "float64": r"(?i)^-?(((0|[1-9]\d{0,15})(\.\d*)?|\.\d+)(e[-+]?\d+)?|inf|infinity)$",
     "bool": r"(?i)^(true|false)$",
 }
 _MARKED_NUMBER = r"^-?(0|[1-9][\d., ']{0,14})?([.,]\d+)?([eE][-+]?\d+)?$"
-# From a column as it is stored and as it is read, to what is written.
-Way = Callable[[Any, Any], Any]
 
 
-def _as_stored(stored: Any, read: Any) -> Any:
-    return stored
+class _Way(Enum):
+    """The ways to write a column. The first that suits all of its rows is taken."""
+
+    STORED = auto()
+    # A CSV file's fields, converted to the type that they spell.
+    INT64 = auto()
+    FLOAT64 = auto()
+    BOOL = auto()
+    # The values that were read.
+    DECLARED = auto()  # in the type that the file declares
+    DAYS = auto()
+    INSTANTS = auto()
+    NUMBERS = auto()
+    TEXT = auto()  # what is stored, as text
+    LEVELS = auto()
 
 
-def _as_text(stored: Any, read: Any) -> Any:
-    text = stored.cast(pa.string())
-    return _with_nulls(text, text)
-
-
-def _spelled(name: str) -> Way:
-    return lambda stored, read: _with_nulls(stored, pc.utf8_trim_whitespace(stored)).cast(name)
-
-
-def _instants(stored: Any, read: Any) -> Any:
-    microseconds = np.rint(np.multiply(read, _MICROSECONDS_PER_DAY, dtype=np.float64))
-    return to_arrow(microseconds).cast("int64").cast("timestamp[us]")
-
-
-# The first that suits all of a column's rows is taken.
-_WAYS: dict[str, Way] = {
-    "stored": _as_stored,
-    **{name: _spelled(name) for name in _SPELLINGS},
-    "days": lambda stored, read: to_arrow(read).cast("int32").cast("date32"),
-    "instants": _instants,
-    "integers": lambda stored, read: to_arrow(read).cast("int64"),
-    "numbers": lambda stored, read: to_arrow(read.astype(np.float64)),
-    "text": _as_text,
-    "levels": lambda stored, read: to_arrow(as_labels(read)),
-}
-_OF_WHAT_IS_READ = "days", "instants", "integers", "numbers", "levels"
+_SPELT = {_Way.INT64: "int64", _Way.FLOAT64: "float64", _Way.BOOL: "bool"}
+_FROM_READ = {_Way.DECLARED, _Way.DAYS, _Way.INSTANTS, _Way.NUMBERS, _Way.LEVELS}
 
 
 @dataclass(frozen=True, slots=True)
-class _Options:
-    """For some rows: the ways that suit each column, and the traits that any of its rows have.
+class _Choices:
+    """What some rows of one column allow."""
 
-    To be written as it is stored, a column must have one type, so that way is named by the type.
-    """
+    ways: frozenset[_Way] = frozenset(_Way)
+    stored_types: frozenset[Any] = frozenset()  # to be written as stored, it must have just one
+    has_missing: bool = False
+    has_long_integers: bool = False
 
-    ways: dict[str, set[Any]] = field(default_factory=dict)
-    traits: frozenset[tuple[str, str]] = frozenset()
+    def __and__(self, other: _Choices) -> _Choices:
+        return _Choices(
+            self.ways & other.ways,
+            self.stored_types | other.stored_types,
+            self.has_missing or other.has_missing,
+            self.has_long_integers or other.has_long_integers,
+        )
 
-    def __and__(self, other: _Options) -> _Options:
-        if not (self.ways and other.ways):
-            return self if self.ways else other
-        names = self.ways | other.ways
-        ways = {name: self.ways.get(name, set()) & other.ways.get(name, set()) for name in names}
-        return _Options(ways, self.traits | other.traits)
-
-    def best(self, name: str, is_hdf5: bool) -> str | None:
-        if is_hdf5 and {(name, "missing"), (name, "long integers")} <= self.traits:
-            return "text"  # as a missing value would turn them into floats
-        ways = {way if isinstance(way, str) else "stored" for way in self.ways[name]}
-        ways -= set() if (name, "integers") in self.traits else {"integers"}
-        return next((way for way in _WAYS if way in ways), None)
+    def best(self, is_hdf5: bool) -> _Way | None:
+        if is_hdf5 and self.has_missing and self.has_long_integers:
+            return _Way.TEXT  # HDF5 has no nulls, and NaN would turn the integers into doubles.
+        ways = self.ways if len(self.stored_types) == 1 else self.ways - {_Way.STORED}
+        if not self.stored_types:  # No row has anything stored.
+            ways &= _FROM_READ
+        return next((way for way in _Way if way in ways), None)
 
 
 class CopiedColumns:
@@ -104,48 +94,99 @@ class CopiedColumns:
     ) -> None:
         self._dataset, self._replaced, self._format = dataset, replaced, out.suffix.lower()
         self.width = width_of(dataset)
-        options = _Options()
+        choices: dict[str, _Choices] = {}
         for rows in block_ranges(mine, len(dataset.kinds), dataset.line_bytes):
             comm.poll()
-            options &= self._options(rows)
-        options = comm.allreduce_by(options, _Options.__and__)
+            choices = _combined(choices, self._choices(rows))
+        self._choices_made = comm.allreduce_by(choices, _combined)
         is_hdf5 = self._format not in (".csv", ".parquet")
-        self._ways = {name: way for name in options.ways if (way := options.best(name, is_hdf5))}
-        self.order = [name for name in options.ways if name in self._ways or name in replaced]
+        best = {name: own.best(is_hdf5) for name, own in self._choices_made.items()}
+        self._ways = {name: way for name, way in best.items() if way and name not in replaced}
+        self.order = [name for name in best if name in self._ways or name in replaced]
         unsuited = f"its values do not suit a {self._format} file"
         self.notices = [
             Notice(
                 "column_not_kept",
                 f"Column {name!r} was not written: {dataset.faults.get(name, unsuited)}.",
             )
-            for name in options.ways
+            for name in best
             if name not in self.order
         ]
 
     def read(self, rows: range) -> dict[str, Any]:
         stored = self._dataset.verbatim(rows.start, rows.stop)
-        names = [name for name, way in self._ways.items() if way in _OF_WHAT_IS_READ]
+        names = [name for name, way in self._ways.items() if way in _FROM_READ]
         read = self._dataset.read(names, rows.start, rows.stop)
-        ways = self._ways.items()
-        return {name: _WAYS[way](stored.get(name), read.get(name)) for name, way in ways}
+        return {
+            name: self._from_read(name, read[name])
+            if name in read
+            else self._from_stored(name, stored[name])
+            for name in self._ways
+        }
 
-    def _options(self, rows: range) -> _Options:
-        dataset, stored = self._dataset, self._dataset.verbatim(rows.start, rows.stop)
-        ways: dict[str, set[Any]] = {name: set() for name in [*stored, *dataset.kinds]}
-        traits = set()
-        for name in ways.keys() - self._replaced:
-            read, kind, own = None, dataset.kinds.get(name), stored.get(name)
-            with suppress(InputError):  # a column that cannot be read may still be copied
-                read = dataset.read([name], rows.start, rows.stop)[name] if kind else None
-            if own is not None and dataset.line_bytes and pa.types.is_string(own.type):
-                ways[name] = _ways_of_fields(own, read, kind, self._format == ".csv")
-            else:
-                ways[name] = _ways_of_read(read, kind)
-                if own is not None and (self._format == ".parquet" or _is_plain(own.type)):
-                    ways[name].add(own.type)
-            if isinstance(read, np.ndarray):
-                traits |= {(name, trait) for trait in _traits(read, ways[name], own)}
-        return _Options(ways, frozenset(traits))
+    def _from_read(self, name: str, read: Column) -> Any:
+        way, declared = self._ways[name], self._dataset.types[name]
+        if way is _Way.LEVELS or isinstance(read, Labels):
+            return to_arrow(as_labels(read))
+        if way is not _Way.DECLARED:
+            dtype = {_Way.DAYS: "M8[D]", _Way.INSTANTS: "M8[us]", _Way.NUMBERS: "f8"}[way]
+            declared = replace(declared, dtype=np.dtype(dtype))
+        return to_arrow(restored(read, declared))
+
+    def _from_stored(self, name: str, stored: Any) -> Any:
+        way = self._ways[name]
+        if way is _Way.STORED:
+            (datatype,) = self._choices_made[name].stored_types
+            return stored if stored.type == datatype else pa.nulls(len(stored), datatype)
+        text = stored.cast(pa.string())
+        if way is _Way.TEXT:
+            return _with_nulls(text, text)
+        return _with_nulls(text, pc.utf8_trim_whitespace(text)).cast(_SPELT[way])
+
+    def _choices(self, rows: range) -> dict[str, _Choices]:
+        dataset = self._dataset
+        stored = dataset.verbatim(rows.start, rows.stop)
+        choices = dict.fromkeys(_in_order([*dataset.types], [*stored]), _Choices())
+        for name in choices.keys() - self._replaced:
+            read = None
+            with suppress(InputError):  # A column that cannot be read may still be copied.
+                if name in dataset.types:
+                    read = dataset.read([name], rows.start, rows.stop)[name]
+            choices[name] = self._choices_of(stored.get(name), read, dataset.types.get(name, EMPTY))
+        return choices
+
+    def _choices_of(self, stored: Any, read: Column | None, declared: ColumnType) -> _Choices:
+        ways = _ways_of_read(read, declared)
+        if stored is not None and stored.type == pa.null():
+            return _Choices(frozenset(ways | (set(_Way) - _FROM_READ)), has_missing=True)
+        if stored is not None and self._dataset.line_bytes and pa.types.is_string(stored.type):
+            ways = _ways_of_fields(stored, read, declared, self._format == ".csv")
+        elif stored is not None and (self._format == ".parquet" or _is_plain(stored.type)):
+            ways.add(_Way.STORED)
+        types = frozenset() if stored is None else frozenset([stored.type])
+        if not isinstance(read, np.ndarray):
+            return _Choices(frozenset(ways), types)
+        are_digits = _Way.INT64 in ways or (stored is not None and declared.is_integer)
+        is_long = are_digits and bool((abs(read) >= EXACT_INTEGERS).any())
+        return _Choices(frozenset(ways), types, bool(np.isnan(read).any()), is_long)
+
+
+def _combined(earlier: dict[str, _Choices], later: dict[str, _Choices]) -> dict[str, _Choices]:
+    """Return what the rows of both allow. A column that some rows lack cannot be written."""
+    if not (earlier and later):
+        return earlier or later
+    nothing = _Choices(frozenset())
+    return {name: earlier.get(name, nothing) & later.get(name, nothing) for name in earlier | later}
+
+
+def _in_order(usable: list[str], stored: list[str]) -> list[str]:
+    """Return the usable columns, with each other stored one, such as a list, in its own place."""
+    order = list(usable)
+    known = set(usable)
+    for place, name in enumerate(stored):
+        if name not in known:
+            order.insert(order.index(stored[place - 1]) + 1 if place else 0, name)
+    return order
 
 
 def width_of(dataset: Dataset) -> int:
@@ -153,42 +194,43 @@ def width_of(dataset: Dataset) -> int:
     return len(dataset.kinds) + dataset.line_bytes // 8
 
 
-def _traits(read: Any, ways: set[Any], stored: Any) -> list[str]:
-    are_digits = "int64" in ways or (stored is not None and pa.types.is_integer(stored.type))
-    found = {
-        "integers": read.dtype.kind == "i",
-        "missing": np.isnan(read).any(),
-        "long integers": are_digits and (abs(read) >= 2**53).any(),
-    }
-    return [trait for trait, is_found in found.items() if is_found]
-
-
-def _ways_of_read(read: Column | None, kind: Kind | None) -> set[Any]:
+def _ways_of_read(read: Column | None, declared: ColumnType) -> set[_Way]:
     if read is None or isinstance(read, Labels):
-        return set() if read is None else {"levels"}
+        return set() if read is None else {_Way.LEVELS}
     values = read[~np.isnan(read)]
-    is_whole = read.dtype.kind == "i" or ((values == np.rint(values)) & (abs(values) < 2**63)).all()
-    if kind is Kind.DATE:
-        return {"instants", "days"} if is_whole else {"instants"}
-    return {"levels", "numbers", "integers"} if is_whole else {"levels", "numbers"}
+    is_whole = read.dtype.kind == "i" or (values == np.rint(values)).all()
+    ways = {_Way.LEVELS, _Way.NUMBERS}
+    if declared.kind is Kind.DATE:
+        ways = {_Way.INSTANTS, _Way.DAYS} if is_whole else {_Way.INSTANTS}
+    holds_fractions = (
+        declared.dtype is not None
+        and declared.dtype.kind in "fM"
+        and declared.dtype != np.dtype("M8[D]")
+    )
+    if holds_fractions or (is_whole and declared.dtype is not None):
+        ways.add(_Way.DECLARED)
+    return ways
 
 
-def _ways_of_fields(text: Any, read: Column | None, kind: Kind | None, to_csv: bool) -> set[Any]:
+def _ways_of_fields(
+    text: Any, read: Column | None, declared: ColumnType, to_csv: bool
+) -> set[_Way]:
     """A CSV file's column stays text, unless numbers or dates would lose nothing of it."""
-    values, is_date = _with_nulls(text, pc.utf8_trim_whitespace(text)), kind is Kind.DATE
+    values = _with_nulls(text, pc.utf8_trim_whitespace(text))
+    is_date = declared.kind is Kind.DATE
     is_all_read = isinstance(read, np.ndarray) and np.isnan(read).sum() == values.null_count
     is_faithful = is_all_read and (is_date or _all_match(values, _MARKED_NUMBER))
     if to_csv:
         if not is_faithful or is_date:
-            return {"text", text.type}
+            return {_Way.TEXT, _Way.STORED}
         # A decimal comma would clash with the points of the other columns.
-        return {"text", "numbers", *([text.type] if _all_match(values, "^[^,]*$") else [])}
-    ways = {"text", *(_ways_of_read(read, kind) if is_faithful else ())}
-    for name, pattern in _SPELLINGS.items() if kind is not Kind.TEXT else ():
+        return {_Way.TEXT, _Way.NUMBERS, *([_Way.STORED] if _all_match(values, "^[^,]*$") else [])}
+    ways = {_Way.TEXT, *(_ways_of_read(read, declared) if is_faithful else ())}
+    for way, name in _SPELT.items() if declared.kind is not Kind.TEXT else ():
         with suppress(pa.ArrowInvalid):  # too large
             # 1.234 is no fraction in a file where the point marks thousands.
-            if _all_match(values, pattern) and _agree(values.cast(name), read):
-                ways.add(name)
+            if _all_match(values, _SPELLINGS[name]) and _agree(values.cast(name), read):
+                ways.add(way)
     return ways
 
 
@@ -212,6 +254,7 @@ def _is_plain(datatype: Any) -> bool:
     types = pa.types
     datatype = datatype.value_type if types.is_dictionary(datatype) else datatype
     is_text = types.is_string(datatype) or types.is_large_string(datatype)
+    is_text = is_text or types.is_string_view(datatype)
     is_time = types.is_date(datatype) or types.is_timestamp(datatype)
     is_number = types.is_integer(datatype) or datatype in (pa.float32(), pa.float64())
     return is_text or is_time or is_number or types.is_decimal(datatype) or datatype == pa.bool_()

@@ -10,7 +10,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mpi_impute.io.columns import Column, Kind, Labels, recode
+from mpi_impute.io.column_type import NUMBERS, ColumnType
+from mpi_impute.io.columns import Column, Labels, recode
 from mpi_impute.io.readers.formats import FORMAT_VERSION
 from mpi_impute.io.readers.hdf5 import native
 from mpi_impute.io.readers.values import labels_from_numbers
@@ -23,7 +24,7 @@ REMEMBERED_LEVELS = 100_000
 def write_hdf5(
     path: Path,
     blocks: Iterable[Mapping[str, Column]],
-    kinds: Mapping[str, Kind],
+    types: Mapping[str, ColumnType],
     n_rows: int,
 ) -> None:
     """Write the blocks, `n_rows` in all, as contiguous datasets, which are the fastest to read."""
@@ -39,7 +40,7 @@ def write_hdf5(
             for name, writer in writers.items():
                 writer.append(block[name])
         for name, writer in writers.items():
-            writer.mark(kinds.get(name))
+            writer.describe(types.get(name, NUMBERS))
         file.attrs["format_version"] = FORMAT_VERSION
         file.attrs["columns"] = np.array(list(writers), dtype=h5py.string_dtype())
 
@@ -72,11 +73,8 @@ class _ColumnWriter:
         self._dataset[self._written : stop] = values
         self._written = stop
 
-    def mark(self, kind: Kind | None) -> None:
-        if kind is Kind.DATE:
-            self._dataset.attrs["units"] = native.DATE_UNITS
-        elif kind is not None and kind.value in native.ROLES:
-            self._dataset.attrs["role"] = kind.value
+    def describe(self, column: ColumnType) -> None:
+        native.describe_in(self._dataset, column)
         if self._levels is not None:
             self._dataset.attrs["levels"] = self._levels.name
 

@@ -8,7 +8,8 @@ from pathlib import Path
 
 from mpi_impute import progress
 from mpi_impute.errors import InputError
-from mpi_impute.io.columns import Column, Kind
+from mpi_impute.io.column_type import ColumnType
+from mpi_impute.io.columns import Column
 from mpi_impute.io.paths import UNFINISHED
 from mpi_impute.io.writers.atomic import check_output, naming, partitions_in, scratch
 from mpi_impute.parallel.communicator import Communicator
@@ -26,7 +27,7 @@ def write_partitions(
     comm: Communicator,
     n_rows: int,
     parts: int,
-    kinds: Mapping[str, Kind],
+    types: Mapping[str, ColumnType],
     read: Read,
     overwrite: bool,
     *,
@@ -49,7 +50,7 @@ def write_partitions(
         with progress.task("writing", len(partitions.rows(mine))) as advance:
 
             def blocks(rows: range) -> Iterator[Mapping[str, Column]]:
-                pieces = block_ranges(rows, len(kinds), text_bytes)
+                pieces = block_ranges(rows, len(types), text_bytes)
                 for span, block in zip(pieces, mapper(read, pieces), strict=True):
                     yield block
                     advance(len(span))
@@ -57,7 +58,7 @@ def write_partitions(
 
             for part in mine:
                 rows = partitions.rows(range(part, part + 1))
-                write_hdf5(staging / f"part-{part:05d}.h5", blocks(rows), kinds, len(rows))
+                write_hdf5(staging / f"part-{part:05d}.h5", blocks(rows), types, len(rows))
         comm.gather(None)  # no partition is shown until all are whole
         comm.on_root(_publish, staging, out)
 

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mpi_impute.errors import InputError
+from mpi_impute.io.column_type import ColumnType
 from mpi_impute.io.columns import Column, Kind, Labels
 from mpi_impute.io.readers.formats import FORMAT_VERSION
 from mpi_impute.io.writers.atomic import atomic_path
@@ -51,8 +52,8 @@ def write_table(
             case _:
                 from mpi_impute.io.writers.hdf5 import write_hdf5
 
-                kinds = dict(roles or {})
-                write_hdf5(temporary, (_as_columns(b, kinds) for b in blocks), kinds, n_rows)
+                types = {name: ColumnType(kind) for name, kind in (roles or {}).items()}
+                write_hdf5(temporary, (_as_columns(b, types) for b in blocks), types, n_rows)
 
 
 def write_through_root(path: Path, blocks: Blocks, dataset: Dataset, comm: Communicator) -> None:
@@ -99,15 +100,14 @@ def _arrow_tables(blocks: Blocks) -> Iterator[Any]:
         yield pa.table({name: to_arrow(values) for name, values in block.items()})
 
 
-def _as_columns(block: Mapping[str, Any], kinds: dict[str, Kind]) -> dict[str, Column]:
-    """Convert a block's Arrow arrays to columns, and note its dates in `kinds`."""
+def _as_columns(block: Mapping[str, Any], types: dict[str, ColumnType]) -> dict[str, Column]:
+    """Convert a block's Arrow arrays to columns, and note their types in `types`."""
     columns = dict(block)
     for name, values in block.items():
         if not isinstance(values, np.ndarray | Labels):
             from mpi_impute.io.readers import arrow
 
-            field = arrow.field(values.type, values.slice, f"column {name!r}")
+            field = arrow.field(values.type, values.slice, f"column {name!r}", len(values))
             columns[name] = field.fetch(0, len(values))
-            if field.kind is Kind.DATE:
-                kinds[name] = field.kind
+            types.setdefault(name, field.type)
     return columns

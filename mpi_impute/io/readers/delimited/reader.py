@@ -39,7 +39,7 @@ class DelimitedTable:
     """
 
     def __init__(self, scan: Scan, spool: Spool) -> None:
-        self.name, self.kinds, self.n_rows = scan.name, scan.kinds, scan.row_edges[-1]
+        self.name, self.types, self.n_rows = scan.name, scan.types, scan.row_edges[-1]
         self._scan, self._spool = scan, spool
         self._stream: Stream | None = None
         self._current = _CurrentChunk()
@@ -52,7 +52,7 @@ class DelimitedTable:
         pieces = {name: self._current.columns[name][rows] for name in columns}
         return {name: r if isinstance(r, Labels) else widened(r) for name, r in pieces.items()}
 
-    def verbatim(self, start: int, stop: int) -> dict[str, Any]:
+    def verbatim(self, start: int, stop: int, columns: Sequence[str] | None) -> dict[str, Any]:
         """Return each field's own text, as Arrow arrays."""
         rows, parser = self._seek(start, stop), self._scan.parser
         if self._current.fields is None:
@@ -60,9 +60,9 @@ class DelimitedTable:
             self._current.fields = read_table(
                 data, parser.layout, [pa.string()] * len(parser.types)
             )
-        return {
-            name: self._current.fields[place][rows] for name, place in self._scan.places.items()
-        }
+        places = self._scan.places
+        wanted = places if columns is None else columns
+        return {name: self._current.fields[places[name]][rows] for name in wanted}
 
     def locate(self, row: int) -> str:
         scan, place = self._scan, self._seek(row, row + 1).start
@@ -99,7 +99,8 @@ class DelimitedTable:
             column = self._spool.get(key, place)
             # What was parsed as numbers may be text after all, and 007 is then not 7.
             if not isinstance(column, TextColumn) and not (
-                _suits(column, self.kinds[name]) and chunk.decimal_mark in (None, scan.decimal_mark)
+                _suits(column, self.types[name].kind)
+                and chunk.decimal_mark in (None, scan.decimal_mark)
             ):
                 self._current.words = self._current.words or self._checked(
                     scan.parser.words(*self._text())

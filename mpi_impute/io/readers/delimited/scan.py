@@ -17,6 +17,7 @@ import numpy as np
 import pyarrow as pa
 
 from mpi_impute.errors import InputError, Notice
+from mpi_impute.io.column_type import ColumnType
 from mpi_impute.io.columns import Kind, Notation, ReadOptions
 from mpi_impute.io.readers import arrow, names
 from mpi_impute.io.readers.delimited import chunks
@@ -51,7 +52,7 @@ class Scan:
     row_edges: list[int] = field(default_factory=list)  # where each chunk starts, and the last ends
     decimal_mark: str | None = None
     places: dict[str, int] = field(default_factory=dict)
-    kinds: dict[str, Kind | None] = field(default_factory=dict)
+    types: dict[str, ColumnType] = field(default_factory=dict)
     notations: dict[str, Notation] = field(default_factory=dict)
     faults: dict[str, str] = field(default_factory=dict)
     left_out: dict[str, str] = field(default_factory=dict)
@@ -155,8 +156,9 @@ def finish(scan: Scan, partial: PartialScan) -> Scan:
         kind = tally.kind(place in parser.categorical)
         if layout.header[place] or kind is not None:  # not left by a delimiter after each line
             scan.places[heading] = place
-            scan.kinds[heading] = kind if layout.header[place] or place else Kind.ROW_NAMES
-            if scan.kinds[heading] in (Kind.NUMBER, Kind.DATE):
+            kind = kind if layout.header[place] or place else Kind.ROW_NAMES
+            scan.types[heading] = tally.column_type(kind)
+            if kind in (Kind.NUMBER, Kind.DATE):
                 parsed_columns[heading] = tally
     likely_decimal_mark = "." if layout.dialect.delimiter == "," else None
     plan = plan_parsing(
@@ -164,7 +166,7 @@ def finish(scan: Scan, partial: PartialScan) -> Scan:
     )
     scan.notations, scan.faults = plan.notations, plan.faults
     if scan.encoding_guessed:
-        texts = [name for name, kind in scan.kinds.items() if kind is Kind.TEXT]
+        texts = [name for name, own in scan.types.items() if own.kind is Kind.TEXT]
         scan.notations |= dict.fromkeys(texts, Notation(is_encoding_guessed=True))
     _add_notices(scan, partial)
     scan.notices += tuple(plan.notices)

@@ -13,7 +13,7 @@ import numpy as np
 from mpi_impute.errors import InputError
 from mpi_impute.io.columns import ReadOptions
 from mpi_impute.io.readers import names
-from mpi_impute.io.readers.delimited.dialect import Dialect, Quoting, Record
+from mpi_impute.io.readers.delimited.dialect import Dialect, Quoting, Record, count_lines
 from mpi_impute.io.readers.delimited.header import (
     MAX_SUBHEADINGS,
     BodySample,
@@ -29,6 +29,8 @@ SAMPLE_BYTES = 2 << 20
 FLAGGED = r"^(?::|([-+]?[\d.,]+)) *[bcdefimnprsuz]{0,3}$"
 COMMENT = r" *#(?!(?i:N/?A\b|NULL!|DIV/0!|VALUE!|REF!|NAME\?|NUM!))"  # but not Excel's errors
 _SHORT_BYTES = 1 << 17  # enough where the lines are short
+_MAX_TITLE_LINES = 20
+_RECORD = re.compile(rb'(?:(?<![^\r\n,;\t|])"(?:[^"]|"")*+"|[^\r\n])*+[\r\n]+')
 _SAMPLE_RECORDS = 200
 _SAMPLE_CELLS = 100_000
 _DELIMITERS = "\t;|,"  # on a tie the earlier wins: it is the less likely to be there by chance
@@ -67,7 +69,7 @@ def sniff(
     is_whole = len(head) < SAMPLE_BYTES
     if len(head) > _SHORT_BYTES and head.count(b"\n", 0, _SHORT_BYTES) > 5 * _SAMPLE_RECORDS:
         head, is_whole = head[:_SHORT_BYTES], False
-    data = head.removeprefix(codecs.BOM_UTF8)
+    data = _without_lone_quotes(head.removeprefix(codecs.BOM_UTF8), quoting)
     dialect, sample = _choose_dialect(data, is_whole, options.delimiter, quoting)
     if not sample:
         raise InputError(f"{name} is empty")
@@ -100,6 +102,26 @@ def sniff(
         has_comments=0 in columns.numeric or 0 in columns.repeating,
     )
     return layout, rows
+
+
+def _without_lone_quotes(data: bytes, quoting: Quoting) -> bytes:
+    """Blank out a quote that opens a line near the top, as in a title, and is never closed.
+
+    It would otherwise swallow the header. The data keep their length, and so their offsets.
+    """
+    inside = rb'[^"\\]|\\.|""' if quoting is Quoting.ESCAPED else rb'[^"]|""'
+    quoted_field = re.compile(rb'"(?:%s)*+"(?!\w|")' % inside, re.DOTALL)
+    position = 0
+    for _ in range(_MAX_TITLE_LINES):
+        if data.startswith(b'"', position):
+            found = quoted_field.match(data, position)
+            if found is None or count_lines(found[0]) > _MAX_TITLE_LINES:
+                data = data[:position] + b" " + data[position + 1 :]
+        # The rest of the record is passed over, with any fields in quotes that it has.
+        if (record := _RECORD.match(data, position)) is None:
+            break
+        position = record.end()
+    return data
 
 
 def _choose_dialect(

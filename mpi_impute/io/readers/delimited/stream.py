@@ -15,6 +15,7 @@ from typing import Any, Self
 import pyarrow as pa
 
 from mpi_impute.errors import InputError
+from mpi_impute.io.readers.formats import refuse_packed
 from mpi_impute.phrases import flag
 
 _BYTE_ORDER_MARKS = (
@@ -40,6 +41,7 @@ class Stream:
                 head = self._open(trial).read(4096)
         except _DAMAGE as error:
             raise self._damaged(error) from None
+        refuse_packed(head, name)
         self.encoding = _encoding(head, encoding, name)
         self._rewind()
 
@@ -119,11 +121,10 @@ class Stream:
             return file
         archive = stack.enter_context(zipfile.ZipFile(file))
         members = [m for m in archive.infolist() if not (m.is_dir() or "__MACOSX" in m.filename)]
-        if len(members) != 1 or members[0].flag_bits & 1:
-            raise InputError(
-                f"{self.name} is a spreadsheet, or an archive that is locked or holds several "
-                "files; save it as CSV, or unpack it"
-            )
+        if any(member.flag_bits & 1 for member in members):
+            raise InputError(f"{self.name} is an archive with a password; unpack it first")
+        if len(members) != 1:
+            raise InputError(f"{self.name} is an archive of {len(members)} files; unpack it first")
         return stack.enter_context(archive.open(members[0]))
 
     def _damaged(self, error: BaseException) -> InputError:

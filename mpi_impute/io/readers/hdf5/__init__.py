@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from mpi_impute.errors import InputError
-from mpi_impute.io.columns import Column, ReadOptions
+from mpi_impute.io.columns import Column
 from mpi_impute.io.readers.fields import Field, FieldTable
 from mpi_impute.io.readers.hdf5.layouts import find_table
 from mpi_impute.io.readers.hdf5.storage import open_file
@@ -28,7 +28,7 @@ _LAYOUT_ERRORS = (
 )
 
 
-def open_hdf5(path: Path, group: str | None, name: str, options: ReadOptions) -> FieldTable:
+def open_hdf5(path: Path, group: str | None, name: str) -> FieldTable:
     with ExitStack() as on_failure:
         file = on_failure.enter_context(_open(path, name))
         with _reported_as(f"{name} is a damaged HDF5 file, or has a layout that is not read"):
@@ -36,7 +36,7 @@ def open_hdf5(path: Path, group: str | None, name: str, options: ReadOptions) ->
         guarded = [
             (column, _guarded(field, f"{name}: column {column!r}")) for column, field in fields
         ]
-        table = FieldTable(name, n_rows, guarded, options, file.close)
+        table = FieldTable(name, n_rows, guarded, file.close)
         on_failure.pop_all()
         return table
 

@@ -17,7 +17,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpi_impute.arrays import Floats
-from mpi_impute.io.columns import Column, Kind, Labels
+from mpi_impute.io.column_type import (
+    BOOLEANS,
+    DATES,
+    EMPTY,
+    LEVELS,
+    MAX_DECLARED_LEVELS,
+    NUMBERS,
+    STRINGS,
+    categories,
+    type_of,
+)
+from mpi_impute.io.columns import Column, Labels
 from mpi_impute.io.readers.fields import Field, faulty, unusable
 from mpi_impute.io.readers.hdf5.storage import (
     attribute,
@@ -26,6 +37,8 @@ from mpi_impute.io.readers.hdf5.storage import (
     pytables_days,
     whole,
 )
+from mpi_impute.io.readers.names import trim_all
+from mpi_impute.io.readers.value_labels import with_labels
 from mpi_impute.io.readers.values import BadValue, as_text, blank_out, compact, days, labels_of
 
 Fetch = Callable[[int, int], Any]
@@ -67,31 +80,40 @@ _JULIAN_1970 = 719_530  # days from the Julian year 0 to 1970-01-01
 def field(dataset: Any, dtype: np.dtype[Any], fetch: Fetch, what: str) -> Field:
     """Return the column whose stored values, of this type and from this dataset, `fetch` gives."""
     if (members := h5py.check_enum_dtype(dtype)) is not None:
-        return _enum_field(members, fetch)
+        return _enum_field(members, fetch, _fill_values(dataset))
     if h5py.check_string_dtype(dtype):
-        return Field(
-            Kind.TEXT, lambda start, stop: labels_of(fetch(start, stop).tolist()), plain_text=True
-        )
+        return Field(STRINGS, lambda start, stop: labels_of(fetch(start, stop).tolist()))
     if is_time(dtype):
-        return Field(Kind.DATE, lambda start, stop: pytables_days(fetch(start, stop)))
+        return Field(DATES, lambda start, stop: pytables_days(fetch(start, stop)))
     if dtype.kind in "Mm":  # h5py keeps these as opaque bytes, tagged with their type
-        kind = Kind.DATE if dtype.kind == "M" else Kind.NUMBER
-        return Field(kind, lambda start, stop: days(fetch(start, stop)))
+        return Field(type_of(dtype), lambda start, stop: days(fetch(start, stop)))
     if dtype.kind not in "fiub":
         return unusable(f"{what} has the type {dtype}, not numbers or text")
     if attribute(dataset, "storage.mode") == "logical":
-        return Field(Kind.NUMBER, lambda start, stop: _logical(fetch(start, stop)))
+        return Field(BOOLEANS, lambda start, stop: _logical(fetch(start, stop)))
     try:
-        unpack = packing_of(dataset, dtype).unpack
+        packing = packing_of(dataset, dtype)
         to_days = time_converter(attribute(dataset, "units"), attribute(dataset, "calendar"))
     except ValueError as complaint:
         return faulty(f"{what} {complaint}")
+    unpack = packing.unpack
     if to_days is not None:
-        return Field(Kind.DATE, lambda start, stop: to_days(unpack(fetch(start, stop))))
+        return Field(DATES, lambda start, stop: to_days(unpack(fetch(start, stop))))
     # xarray too writes `dtype`, but on durations that are in its `units` and not in NumPy's.
     declared = None if "units" in dataset.attrs else attribute(dataset, "dtype")
-    return numpy_times(declared, fetch) or Field(
-        Kind.NUMBER, lambda start, stop: unpack(fetch(start, stop)), value_labels=_flags(dataset)
+    if times := numpy_times(declared, fetch):
+        return times
+
+    def verbatim(start: int, stop: int) -> Any:
+        import pyarrow as pa
+
+        stored = fetch(start, stop)
+        return pa.array(stored.astype(own.dtype), mask=np.isnan(unpack(stored)))
+
+    is_packed = packing.unsigned or packing.scale != 1 or packing.offset != 0
+    own = with_labels(NUMBERS if is_packed else type_of(dtype), _flags(dataset))
+    return Field(
+        own, lambda start, stop: unpack(fetch(start, stop)), verbatim if own.is_integer else None
     )
 
 
@@ -101,11 +123,12 @@ def numpy_times(declared: Any, fetch: Fetch) -> Field | None:
     if times is None:
         return None
     dtype = f"{times[1]}64[{times[2] or 'ns'}]"
-    kind = Kind.DATE if times[1] == "datetime" else Kind.NUMBER
-    return Field(kind, lambda start, stop: days(whole(fetch(start, stop)).view(dtype)))
+    return Field(
+        type_of(np.dtype(dtype)), lambda start, stop: days(whole(fetch(start, stop)).view(dtype))
+    )
 
 
-def coded_field(fetch: Fetch, levels: Any) -> Field:
+def coded_field(fetch: Fetch, levels: Any, is_ordered: bool = False) -> Field:
     """Return a column of codes into `levels`, of which only those in use are loaded."""
 
     def decode(start: int, stop: int) -> Column:
@@ -119,19 +142,33 @@ def coded_field(fetch: Fetch, levels: Any) -> Field:
         names = levels[first : last + 1][used - first] if near else levels[used]
         return Labels(codes, [as_text(name) for name in names.tolist()])
 
-    return Field(Kind.TEXT if len(levels) else None, decode)
+    if not 0 < len(levels) <= MAX_DECLARED_LEVELS:
+        return Field(LEVELS if len(levels) else EMPTY, decode)
+    listed = trim_all([as_text(level) for level in np.ravel(levels[:]).tolist()])
+    return Field(categories(listed, is_ordered), decode)
 
 
-def _enum_field(members: dict[str, int], fetch: Fetch) -> Field:
+def _enum_field(members: dict[str, int], fetch: Fetch, fills: list[float]) -> Field:
     if {name.upper() for name in members} - {"NA"} == {"FALSE", "TRUE"}:
-        return Field(Kind.NUMBER, lambda start, stop: _logical(fetch(start, stop)))
-    names = {value: name for name, value in members.items()}
+        return Field(BOOLEANS, lambda start, stop: _logical(fetch(start, stop)))
+    names = {value: name for name, value in members.items() if value not in fills}
 
     def decode(start: int, stop: int) -> Column:
         distinct, codes = np.unique(fetch(start, stop), return_inverse=True)
         return Labels(codes, [names.get(value, "") for value in distinct.tolist()])
 
-    return Field(Kind.TEXT, decode)
+    # R's hdf5r gives a factor a member named NA for its missing values.
+    levels = [names[value] for value in sorted(names) if names[value] != "NA"]
+    return Field(categories(trim_all(levels), is_ordered=True), decode)
+
+
+def _fill_values(dataset: Any) -> list[float]:
+    names = [name for name in dataset.attrs if _is_fill_name(name)]
+    return [value for name in names for value in _numbers(dataset, name).tolist()]
+
+
+def _is_fill_name(name: Any) -> bool:
+    return str(name).lower().replace("_", "") in _FILL_NAMES
 
 
 def _logical(values: NDArray[Any]) -> NDArray[Any]:
@@ -139,14 +176,14 @@ def _logical(values: NDArray[Any]) -> NDArray[Any]:
     return blank_out(values, (values != 0) & (values != 1))
 
 
-def _flags(dataset: Any) -> dict[float, str] | None:
+def _flags(dataset: Any) -> dict[float, str]:
     """Return the CF conventions' names for the values of a categorical variable, if it has them."""
     if "flag_values" not in dataset.attrs or "flag_masks" in dataset.attrs:
-        return None
+        return {}
     values = np.ravel(dataset.attrs["flag_values"])
     meanings = str(attribute(dataset, "flag_meanings", "")).split()
     are_paired = values.dtype.kind in "fiu" and len(values) == len(meanings)
-    return dict(zip(values.tolist(), meanings, strict=True)) if are_paired else None
+    return dict(zip(values.tolist(), meanings, strict=True)) if are_paired else {}
 
 
 @dataclass(frozen=True, slots=True)
@@ -195,7 +232,7 @@ def packing_of(dataset: Any, dtype: np.dtype[Any]) -> Packing:
 
     fills = list(stored(_implied_fills(dataset, dtype)))
     for name in dataset.attrs:
-        if str(name).lower().replace("_", "") in _FILL_NAMES:
+        if _is_fill_name(name):
             values = _numbers(dataset, name)
             fills += list(stored(values))
             # A whole number may be a stored value whatever its type. A fraction cannot.

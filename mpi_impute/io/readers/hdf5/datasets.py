@@ -9,7 +9,10 @@ from typing import Any
 import numpy as np
 
 from mpi_impute.errors import InputError
-from mpi_impute.io.columns import Column, Kind
+from mpi_impute.io.column_type import (
+    STRINGS,
+)
+from mpi_impute.io.columns import Column
 from mpi_impute.io.readers import names
 from mpi_impute.io.readers.fields import Field, Fields, faulty
 from mpi_impute.io.readers.hdf5 import conventions, native
@@ -93,7 +96,7 @@ def _character_rows(slab: Slab) -> Field:
         cells = np.ascontiguousarray(slab.rows(start, stop))
         return labels_of(cells.view(f"S{cells.shape[1]}")[:, 0].tolist())
 
-    return Field(Kind.TEXT, fetch, plain_text=True)
+    return Field(STRINGS, fetch)
 
 
 def is_matlab_note(dataset: Any) -> bool:
@@ -126,7 +129,7 @@ def _matlab_text(slab: Slab) -> Field | None:
         return labels_of(_matlab_cell(file[cell], row) for row, cell in enumerate(cells.flat))
 
     fetch = {"char": from_characters, "cell": from_cells}.get(matlab_class)
-    return None if fetch is None else Field(Kind.TEXT, fetch, plain_text=True)
+    return None if fetch is None else Field(STRINGS, fetch)
 
 
 def _matlab_string(units: Any) -> str:

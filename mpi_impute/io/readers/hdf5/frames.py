@@ -8,7 +8,10 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mpi_impute.io.columns import Column, Kind
+from mpi_impute.io.column_type import (
+    STRINGS,
+)
+from mpi_impute.io.columns import Column
 from mpi_impute.io.readers import names
 from mpi_impute.io.readers.fields import Field, Fields, faulty, masked, unusable
 from mpi_impute.io.readers.hdf5 import conventions, datasets
@@ -82,8 +85,9 @@ def _columns(name: str, node: Any, n_rows: int, what: str) -> Fields:
         fields = [(name, _packed_text(values, node["indices"], what))]
     else:
         fields = _columns(name, values, n_rows, what)
+    is_ordered = bool(attribute(node, "ordered"))
     if (levels := _part(node, "categories", "dictionary")) is not None:
-        fields = [(name, _coded(fields[0][1], levels, what))]
+        fields = [(name, _coded(fields[0][1], levels, what, is_ordered))]
     if "mask" in node:
         masks = _columns(name, node["mask"], n_rows, f"{what}, in its mask,")
         fields = [(n, masked(f, m.fetch)) for (n, f), (_, m) in zip(fields, masks, strict=True)]
@@ -92,13 +96,13 @@ def _columns(name: str, node: Any, n_rows: int, what: str) -> Fields:
     return fields
 
 
-def _coded(codes: Field, node: Any, what: str) -> Field:
+def _coded(codes: Field, node: Any, what: str, is_ordered: bool = False) -> Field:
     if not (n_levels := _length(node)):
         return conventions.coded_field(codes.fetch, np.empty(0))
     field = _columns("", node, n_levels, f"{what}, in its levels,")[0][1]
     levels = as_labels(field.fetch(0, n_levels))
     spelt = np.array([*levels.levels, ""], dtype=object)[levels.codes]
-    return conventions.coded_field(codes.fetch, spelt)
+    return conventions.coded_field(codes.fetch, spelt, is_ordered)
 
 
 def _packed_text(characters: Any, offsets: Any, what: str) -> Field:
@@ -113,7 +117,7 @@ def _packed_text(characters: Any, offsets: Any, what: str) -> Field:
         text = characters[edges[0] : edges[-1]].tobytes()
         return labels_of(text[first:last] for first, last in pairwise((edges - edges[0]).tolist()))
 
-    return Field(Kind.TEXT, fetch, plain_text=True)
+    return Field(STRINGS, fetch)
 
 
 def _nulls(bitmap: Any, n_rows: int) -> conventions.Fetch:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import h5py
@@ -16,6 +15,7 @@ from mpi_impute.io.readers.fields import Fields, faulty, masked
 from mpi_impute.io.readers.hdf5 import datasets, frames, native, pandas_store
 from mpi_impute.io.readers.hdf5.storage import attribute, open_member
 from mpi_impute.io.readers.values import BadValue, as_text
+from mpi_impute.phrases import for_shell
 
 _HOUSEKEEPING = ("#refs#", "#subsystem#", "_types", native.LEVELS)
 _NAME_LISTS = ("columns", "colnames", "feature_names", "names")
@@ -39,7 +39,7 @@ def find_table(file: Any, group: str | None, table: str) -> tuple[int, Fields]:
     if len(places) > 1:
         raise InputError(
             f"{table} holds several tables: {names.listed(places)}; "
-            f"name one, as in {file.filename}:{places[0]}"
+            f"name one, as in {for_shell(f'{file.filename}:{places[0]}')}"
         )
     if members:
         return _columns(node, members, table)
@@ -139,5 +139,5 @@ def _apply_delta(fields: Fields, response: str) -> Fields:
             raise BadValue(row, f"has a 'delta' of {observed[row]}, which must be 0 or 1")
         return observed == 0
 
-    changed = {response: masked(y, unobserved), marker: replace(delta, kind=Kind.MARKER)}
+    changed = {response: masked(y, unobserved), marker: delta.as_kind(Kind.MARKER)}
     return [(name, changed.get(name, field)) for name, field in fields]

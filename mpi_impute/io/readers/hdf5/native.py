@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,15 +10,18 @@ from typing import Any
 import numpy as np
 
 from mpi_impute.errors import InputError
+from mpi_impute.io.column_type import ColumnType, type_of
 from mpi_impute.io.columns import Kind
 from mpi_impute.io.readers.fields import Field
 from mpi_impute.io.readers.formats import FORMAT_VERSION
 from mpi_impute.io.readers.hdf5.storage import attribute
 from mpi_impute.io.readers.names import unused
+from mpi_impute.io.readers.value_labels import with_labels
 from mpi_impute.io.readers.values import as_text
 
 LEVELS = "_levels"
 DATE_UNITS = "days since 1970-01-01"
+_DECLARED = "declared"
 ROLES = {kind.value: kind for kind in (Kind.ROW_NAMES, Kind.MARKER)}
 
 
@@ -57,7 +61,45 @@ def levels_of(dataset: Any) -> Any:
     return dataset.parent.get(f"{LEVELS}/{dataset.name.rpartition('/')[2]}")
 
 
+def describe_in(dataset: Any, column: ColumnType) -> None:
+    """Note in a dataset's attributes what its values alone do not say of the column."""
+    if column.kind is Kind.DATE:
+        dataset.attrs["units"] = DATE_UNITS
+    elif column.kind is not None and column.kind.value in ROLES:
+        dataset.attrs["role"] = column.kind.value
+    declared = {
+        "dtype": None if column.dtype in (None, dataset.dtype) else str(column.dtype),
+        "zone": column.zone,
+        "order": column.levels if column.is_ordered and not column.codes else None,
+        "labels": [*column.codes.items()],
+        "missing_labels": dict.fromkeys(column.missing_labels, 0),
+        "is_weight": column.is_weight,
+        "title": column.title,
+    }
+    if stated := {key: value for key, value in declared.items() if value}:
+        dataset.attrs[_DECLARED] = json.dumps(stated)
+
+
 def adapt(dataset: Any, field: Field) -> Field:
-    """Return the field with the role, such as row names, that its dataset declares."""
-    role = ROLES.get(str(attribute(dataset, "role")))
-    return field if role is None else replace(field, kind=role)
+    """Return the field with what `describe_in` noted of it."""
+    if (role := ROLES.get(str(attribute(dataset, "role")))) is not None:
+        field = field.as_kind(role)
+    if _DECLARED not in dataset.attrs:
+        return field
+    stated, column = json.loads(attribute(dataset, _DECLARED)), field.type
+    if "dtype" in stated and column.kind is not Kind.TEXT:
+        column = type_of(np.dtype(stated["dtype"]), stated.get("zone")).as_kind(column.kind)
+        field = replace(field, verbatim=None)
+    if "order" in stated:
+        column = replace(column, levels=tuple(map(str, stated["order"])), is_ordered=True)
+    if "labels" in stated:
+        labels = {float(code): str(label) for label, code in stated["labels"]}
+        # Whether the labels make levels was decided for the whole table when it was written.
+        column = replace(with_labels(column, labels), occurring=frozenset())
+    column = replace(
+        column,
+        missing_labels={str(label): 0 for label in stated.get("missing_labels", ())},
+        is_weight=bool(stated.get("is_weight")),
+        title=str(stated.get("title", "")),
+    )
+    return replace(field, type=column)

@@ -11,7 +11,11 @@ from typing import Any
 import numpy as np
 
 from mpi_impute.errors import InputError
-from mpi_impute.io.columns import Column, Kind, Labels, recode
+from mpi_impute.io.column_type import (
+    EMPTY,
+    STRINGS,
+)
+from mpi_impute.io.columns import Column, Labels, recode
 from mpi_impute.io.readers import names
 from mpi_impute.io.readers.fields import Field, Fields, faulty
 from mpi_impute.io.readers.hdf5 import conventions, pickles
@@ -41,7 +45,7 @@ def _fixed(group: Any, table: str) -> tuple[int, Fields]:
     index = group["axis1" if "axis1" in group else "axis1_label0"]
     order = _labels(group["axis0"])
     if "shape" in index.attrs:  # how an empty array is marked
-        return 0, [(name, Field(None, lambda start, stop: np.empty(0))) for name in order]
+        return 0, [(name, Field(EMPTY, lambda start, stop: np.empty(0))) for name in order]
     fields: Fields = []
     for block in range(attribute(group, "nblocks")):
         items = _labels(group[f"block{block}_items"])
@@ -168,7 +172,7 @@ def _stored_field(slab: Slab, member: str | None, place: int, declared: Any, wha
     if times:
         field = times
     elif dtype.kind == "S":
-        field = Field(Kind.TEXT, as_labels, plain_text=True)
+        field = Field(STRINGS, as_labels)
     else:
         field = conventions.field(dataset, dtype, fetch, what)
     return replace(field, row_bytes=slab.row_bytes)

@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mpi_impute.errors import InputError
+from mpi_impute.io.column_type import EMPTY, STRINGS, ColumnType
 from mpi_impute.io.columns import Kind, Labels, ReadOptions, Source
 from mpi_impute.io.readers import names
-from mpi_impute.io.readers.parts import Part
+from mpi_impute.io.readers.schema import Part
 from mpi_impute.io.readers.values import MISSING_SPELLINGS, absent_spellings, clean_labels
 
 if TYPE_CHECKING:
@@ -25,17 +26,21 @@ _DIGIT = re.compile(r"\d")
 
 
 def with_parsed_strings(part: Part, source: Source, options: ReadOptions) -> Part:
-    """The part with the kinds and notations that the first of its strings show."""
-    categorical = names.categorical_columns(options, part.kinds)
-    kinds, tallies, votes = dict(part.kinds), {}, Counter[str]()
-    for column in getattr(source, "plain_text", ()):
-        if column not in categorical:
-            absent = absent_spellings(names.missing_codes(options, column, part.kinds))
-            kinds[column], tally = _sample_column(source, column, absent, votes)
-            if tally is not None and kinds[column] is not Kind.TEXT:
-                tallies[column] = tally
+    """Return the part with the types and notations that the first of its strings show."""
+    categorical = names.categorical_columns(options, part.types)
+    types = dict(part.types)
+    tallies = {}
+    votes = Counter[str]()
+    for column, stored in source.types.items():
+        if not part.types[column].is_inferred:
+            continue
+        absent = absent_spellings(names.missing_codes(options, column, part.types))
+        found, tally = _sample_column(source, column, absent, votes, column in categorical)
+        types[column] = replace(found, title=stored.title)
+        if tally is not None and found.kind is not Kind.TEXT:
+            tallies[column] = tally
     if not tallies:
-        return replace(part, kinds=kinds)
+        return replace(part, types=types)
 
     from mpi_impute.io.readers.text_parsing.notation import plan_parsing
 
@@ -43,7 +48,7 @@ def with_parsed_strings(part: Part, source: Source, options: ReadOptions) -> Par
     plan = plan_parsing(part.name, tallies, options, decimal_mark, ".")
     return replace(
         part,
-        kinds=kinds,
+        types=types,
         notations=plan.notations,
         faults=plan.faults,
         notices=(*part.notices, *plan.notices),
@@ -51,16 +56,16 @@ def with_parsed_strings(part: Part, source: Source, options: ReadOptions) -> Par
 
 
 def _sample_column(
-    source: Source, column: str, absent: Set[str], votes: Counter[str]
-) -> tuple[Kind | None, Tally | None]:
+    source: Source, column: str, absent: Set[str], votes: Counter[str], is_categorical: bool
+) -> tuple[ColumnType, Tally | None]:
     """Read until there are values to go by, and for dates until one shows their order."""
     tally = None
     try:
         for stored in _samples(source, column):
             if not (sample := clean_labels(stored, absent)).levels:
                 continue
-            if tally is None and not _may_be_numeric(sample, stored):
-                return Kind.TEXT, None
+            if tally is None and (is_categorical or not _may_be_numeric(sample, stored)):
+                return _text_type(sample, stored), None
 
             from mpi_impute.io.readers import arrow
             from mpi_impute.io.readers.text_parsing.tally import Tally, decimal_mark_votes
@@ -69,13 +74,22 @@ def _sample_column(
             counts = np.bincount(sample.codes + 1)[1:]
             tally.add_texts(texts, counts, absent)
             votes.update(decimal_mark_votes(texts, counts))
-            if tally.kind() is not Kind.DATE or tally.evidence & {"dmy", "mdy", "either"} != {
-                "either"
-            }:
+            is_order_open = tally.evidence & {"dmy", "mdy", "either"} == {"either"}
+            if tally.kind() is not Kind.DATE or not is_order_open:
                 break
     except InputError:  # raised again if the column is used
-        return Kind.TEXT, None
-    return (None, None) if tally is None else (tally.kind(), tally)
+        return STRINGS, None
+    if tally is None:
+        return STRINGS if is_categorical else EMPTY, None
+    return tally.column_type(tally.kind()), tally
+
+
+def _text_type(sample: Labels, stored: Labels) -> ColumnType:
+    """Among codes of two capitals, in a format that has nulls, NA is Namibia or North America."""
+    are_codes = all(
+        len(level) == 2 and level.isalpha() and level.isupper() for level in sample.levels
+    )
+    return replace(STRINGS, levels=("NA",)) if are_codes and "NA" in stored.levels else STRINGS
 
 
 def _samples(source: Source, column: str) -> Iterator[Labels]:

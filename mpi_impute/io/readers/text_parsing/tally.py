@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpi_impute.arrays import Ints, Mask
+from mpi_impute.io.column_type import ColumnType
 from mpi_impute.io.columns import Kind
 from mpi_impute.io.readers import arrow
 from mpi_impute.io.readers.text_parsing import dates, numbers
@@ -64,6 +65,11 @@ class Tally:
         ):
             return Kind.DATE if counts["dates"] > counts["numbers"] else Kind.NUMBER
         return Kind.TEXT
+
+    def column_type(self, kind: Kind | None) -> ColumnType:
+        """Return the type of the column, once its kind is decided."""
+        is_boolean = kind is Kind.NUMBER and self.holds_truth_values
+        return ColumnType(kind, np.dtype(bool) if is_boolean else None, is_inferred=True)
 
     @property
     def holds_truth_values(self) -> bool:
