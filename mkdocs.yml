@@ -20,6 +20,7 @@ nav:
       - csv.md
       - columns.md
       - analysts.md
+      - effects.md
       - completed.md
       - extrapolation.md
       - cluster.md

@@ -48,13 +48,22 @@ def estimate(
     replicate_weights: Columns | None = None,
     replicate_type: str | None = None,
     fay: float | None = None,
+    replicate_scale: float | Sequence[float] | None = None,
+    degrees_of_freedom: float | None = None,
     target: Paths | Any | None = None,
     target_weights: Column | None = None,
+    target_exact: bool = False,
     by: Columns | None = None,
     differences: bool | str = False,
     total: bool = False,
     ratio_to: Column | None = None,
     regress: Columns | None = None,
+    family: str | None = None,
+    treatment: Column | None = None,
+    effect: str | None = None,
+    reference: Mapping[str, str | float] | None = None,
+    shift: float | None = None,
+    shift_where: Column | None = None,
     quantiles: float | Sequence[float] | None = None,
     level: float = 0.95,
     method: str = "sdi",
@@ -115,15 +124,27 @@ def estimate(
         lonely: The rule for a stratum of one cluster: "adjust" (the default), "average",
             "certainty" or "fail", as in R's survey package.
         replicate_weights: Replicate weights, in place of clusters and strata. A name may be a glob.
-        replicate_type: How the replicates were made: "jk1", "brr", "fay", "sdr" or "bootstrap".
+        replicate_type: How the replicates were made: "jk1", "jk2", "brr", "fay", "sdr",
+            "bootstrap" or "other".
         fay: Fay's coefficient, for `replicate_type="fay"`.
+        replicate_scale: For `replicate_type="other"`, what multiplies each replicate's squared
+            deviation: one scale for all, or one for each.
+        degrees_of_freedom: The degrees of freedom of the intervals, in place of the design's.
         target: Another table, or its files, over whose rows the mean is wanted.
         target_weights: The sampling weights of the target.
+        target_exact: Whether the target is a census or known counts, and so adds no variance.
         by: Columns whose crossed levels are groups, each of which gets a mean.
         differences: True for each group's difference from the first, or the level to compare with.
         total: Whether to estimate the weighted total too.
         ratio_to: A column, for the ratio of the response's total to that column's.
-        regress: The regressors of a linear regression of the response.
+        regress: The regressors of a regression of the response. `"a:b"` is a product.
+        family: The regression's family: "gaussian" (the default), "binomial" or "poisson".
+        treatment: A column of arms, for the mean under each arm and the effects between them.
+        effect: "ate" for the effects over all rows (the default), or "att" over the treated.
+        reference: The base level of a categorical regressor or of the treatment, by column.
+        shift: How much higher the missing responses are than their imputations, for a response
+            that is missing not at random. For a 0/1 response it is in log odds.
+        shift_where: The rows that `shift` and the tipping points apply to, given as `where` is.
         quantiles: The probabilities of the quantiles to estimate, such as 0.5.
         level: The confidence level of the intervals.
         method: The estimator: "sdi" or "kdi", which are distributed, or "sieve" or "kernel".
@@ -189,13 +210,22 @@ def estimate_files(
     replicate_weights: str | Sequence[str] | None = None,
     replicate_type: str | None = None,
     fay: float | None = None,
+    replicate_scale: float | Sequence[float] | None = None,
+    degrees_of_freedom: float | None = None,
     target: Paths | None = None,
     target_weights: str | None = None,
+    target_exact: bool = False,
     by: str | Sequence[str] | None = None,
     differences: bool | str = False,
     total: bool = False,
     ratio_to: str | None = None,
     regress: str | Sequence[str] | None = None,
+    family: str | None = None,
+    treatment: str | None = None,
+    effect: str | None = None,
+    reference: Mapping[str, str | float] | None = None,
+    shift: float | None = None,
+    shift_where: str | None = None,
     quantiles: float | Sequence[float] | None = None,
     level: float = 0.95,
     method: str = "sdi",

@@ -11,7 +11,7 @@ import numpy as np
 from mpi_impute.io.dataset import Dataset
 from mpi_impute.io.readers import memory, names
 from mpi_impute.options import OPTIONS, Options
-from mpi_impute.options.values import Arity
+from mpi_impute.options.values import CONDITION, Arity
 
 
 class ArrayArguments:
@@ -42,8 +42,8 @@ class ArrayArguments:
         for keyword, columns in self._columns.items():
             own = tuple(dataset.extras[name] if is_extra else name for name, is_extra in columns)
             found[keyword] = own if _takes_several(keyword) else own[0]
-        if "where" in found:
-            found["where"] = f"`{found['where']}`"
+            if keyword != "y" and OPTIONS[keyword].value is CONDITION:
+                found[keyword] = f"`{own[0]}`"
         responses = found.pop("y")
         return replace(options, responses=responses, **found)
 

@@ -75,6 +75,7 @@ def assemble(
 
     `seconds` is this rank's time spent reading and fitting. Every rank must call it.
     """
+    treatment = plan.options.treatment
     shared = _settings(plan)
     shared["communication"] = _communication(plan.comm)
     # The timings are those of the rank that read longest, as the others spent that time waiting.
@@ -90,6 +91,7 @@ def assemble(
             _model=completed.model_of(name),
             _group_orders=[plan.types[column].order for column in plan.options.by],
             _level_order=plan.types[name].order,
+            _arm_order=plan.types[treatment].order if treatment else (),
         )
         for name, own in responses.items()
     ]

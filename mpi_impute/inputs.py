@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from mpi_impute.errors import InputError
-from mpi_impute.io.columns import ReadOptions
+from mpi_impute.io.columns import Kind, ReadOptions
 from mpi_impute.io.dataset import Dataset, open_arrays, open_files
 from mpi_impute.io.readers import names
 from mpi_impute.options import OPTIONS, Options, ReadAs, Section
@@ -82,6 +82,8 @@ def resolve_columns(options: Options, dataset: Dataset, target: Dataset | None) 
     """
     globbed = [name for glob in options.replicate_weights for name in _matching(glob, dataset)]
     options = replace(options, replicate_weights=tuple(globbed))
+    terms = _regression_terms(options.regress, dataset)
+    options = replace(options, regress=tuple(name for term in terms for name in term))
     resolved: dict[str, Any] = {"responses": _resolved(options.responses, dataset)}
     for keyword, option in OPTIONS.items():
         value = getattr(options, keyword)
@@ -93,8 +95,12 @@ def resolve_columns(options: Options, dataset: Dataset, target: Dataset | None) 
     if target is not None and options.target_weights is not None:
         weights = target.extras.get("target_weights", options.target_weights)
         resolved["target_weights"] = parse_name("target_weights", weights)
-    options = Options(**resolved)
+    if options.reference is not None:
+        pairs = options.reference.items()
+        resolved["reference"] = {dataset.resolve(name): level for name, level in pairs}
+    options = Options(**resolved, regression_terms=terms)
     _check_roles(options, dataset.name)
+    _check_references(options, dataset)
     return options
 
 
@@ -111,6 +117,16 @@ def _shares_a_format(sample: Dataset, target: Sequence[Any]) -> bool:
 
 def _resolved(typed: Sequence[str], dataset: Dataset) -> tuple[str, ...]:
     return tuple(dict.fromkeys(map(dataset.resolve, typed)))
+
+
+def _regression_terms(typed: Sequence[str], dataset: Dataset) -> tuple[tuple[str, ...], ...]:
+    """The columns of each distinct term. `A:B` is a product, unless a column has that name."""
+    terms: dict[tuple[str, ...], tuple[str, ...]] = {}
+    for text in typed:
+        parts = [text] if names.match(text, dataset.kinds) else text.split(":")
+        columns = tuple(map(dataset.resolve, parts))
+        terms.setdefault(tuple(sorted(columns)), columns)
+    return tuple(terms.values())
 
 
 def _by_name(keyword: str, item: Any, dataset: Dataset) -> str:
@@ -151,3 +167,30 @@ def _check_roles(options: Options, table: str) -> None:
             f"{table}: {replicates} needs two columns or more, but found only "
             f"{options.replicate_weights[0]!r}"
         )
+    n_scales, n_replicates = len(options.replicate_scale), len(options.replicate_weights)
+    if n_scales not in (0, 1, n_replicates):
+        raise InputError(
+            f"{table}: {flag('replicate_scale')} has {n_scales:,} scales, but {replicates} has "
+            f"{n_replicates:,} columns; give one scale for all, or one for each"
+        )
+    for keyword in "by", "weights", "cluster", "observed":
+        if options.treatment in options.named_by(keyword):
+            raise InputError(
+                f"{table}: column {options.treatment!r} is both {flag('treatment')} and "
+                f"{flag(keyword)}"
+            )
+
+
+def _check_references(options: Options, dataset: Dataset) -> None:
+    for name in options.reference or ():
+        column = f"{dataset.name}: {flag('reference')} names column {name!r}"
+        if name not in (*options.regress, options.treatment):
+            raise InputError(
+                f"{column}, which is neither in {flag('regress')} nor {flag('treatment')}"
+            )
+        is_declared = name in (*options.categorical, options.treatment)
+        if not is_declared and dataset.kinds[name] is not Kind.TEXT:
+            raise InputError(
+                f"{column}, which holds numbers; if they are codes, name it in "
+                f"{flag('categorical')}"
+            )

@@ -15,7 +15,7 @@ from mpi_impute.options import OPTIONS, Options
 from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.survey.design import Design
 from mpi_impute.survey.linearised import LinearisedDesign
-from mpi_impute.survey.replicates import ReplicateDesign, variance_factor
+from mpi_impute.survey.replicates import ReplicateDesign, replicate_scales
 from mpi_impute.survey.strata import Sampling, count_strata
 from mpi_impute.table.raw_rows import RawRows
 from mpi_impute.table.roles import Roles, assign_roles
@@ -77,17 +77,26 @@ class FitPlan:
     def _reader(self, dataset: Dataset, roles: Roles) -> Callable[[], Table]:
         if self.target is not None:
             dataset, roles = self.target.stacked(dataset, roles)
-        return partial(Table, dataset, roles, self._shards, self._mine, self.comm, self.options)
+        return partial(self.table, dataset, roles)
+
+    def table(self, dataset: Dataset, roles: Roles) -> Table:
+        """Read this rank's rows of a dataset that has the same rows as the input."""
+        return Table(dataset, roles, self._shards, self._mine, self.comm, self.options)
 
     def design(self, table: Table) -> Design:
         """The sampling design, which turns the scores of the table's rows into variances."""
         options, columns = self.options, self.options.replicate_weights
-        design: Design = LinearisedDesign(self.comm, self._strata, options.lonely or "adjust")
+        degrees = options.degrees_of_freedom
+        design: Design = LinearisedDesign(
+            self.comm, self._strata, options.lonely or "adjust", degrees
+        )
         if options.replicate_type is not None:
             table.dataset.focus(self._mine, keep=False)  # They are many, and read only once.
-            factor = variance_factor(options.replicate_type, len(columns), options.fay)
-            scale = 1.0 if self.target is None else self.target.sample_scale
-            design = ReplicateDesign(self.comm, columns, factor, table.weight_unit / scale)
+            scales = replicate_scales(
+                options.replicate_type, len(columns), options.fay, options.replicate_scale
+            )
+            unit = table.weight_unit / (1.0 if self.target is None else self.target.sample_scale)
+            design = ReplicateDesign(self.comm, columns, scales, unit, degrees)
         return design if self.target is None else self.target.design(design)
 
     def _roles(self, response: str) -> Roles:
@@ -104,7 +113,8 @@ class FitPlan:
         left_out = []
         if self.target is not None and covariates is None:
             left_out = self.target.lacking(offered)
-        also = [*options.by[1:], *options.regress]
+        as_levels = [*options.by[1:], *options.named_by("treatment")]
+        also = [*as_levels, *options.regress]
         categorical = [name for name in options.categorical if name != response]
         if covariates is not None:
             spare = {*options.responses, strata} - {*covariates, *also}
@@ -117,7 +127,7 @@ class FitPlan:
             else:
                 reserved.append(strata)
         return assign_roles(
-            self._dataset, response, covariates, [*categorical, *options.by[1:]],
+            self._dataset, response, covariates, [*categorical, *as_levels],
             observed=options.observed, weights=options.weights, cluster=options.cluster,
             by=options.by[0] if options.by else None, offered=offered, where=options.where,
             exclude=[*options.exclude, *left_out], reserved=reserved, also=also,

@@ -13,7 +13,10 @@ from functools import partial
 import numpy as np
 
 from mpi_impute.arrays import Floats, Ints
+from mpi_impute.encoding.side_columns import chunks_of
+from mpi_impute.encoding.table import Table
 from mpi_impute.errors import InputError, Notice
+from mpi_impute.inference.scores import TargetPopulation
 from mpi_impute.io.columns import Kind
 from mpi_impute.io.dataset import Dataset
 from mpi_impute.io.readers import names
@@ -49,7 +52,7 @@ class TargetRows:
         own = Stacked(sample.dataset, target).split(mine)[1]
         self._raw = RawRows(target, own, sample.comm, width=1)
         weights = options.target_weights and target.resolve(options.target_weights)
-        self.record = Target(target.name, target.n_rows, weights)
+        self.record = Target(target.name, target.n_rows, weights, options.target_exact)
         self.indicator = names.unused("in the target", sample.dataset.kinds)
         self._weight = names.unused("weight in either table", sample.dataset.kinds)
         self._cluster = names.unused("cluster in either table", sample.dataset.kinds)
@@ -91,7 +94,16 @@ class TargetRows:
     def design(self, sample: Design) -> Design:
         """The design of both tables. The target counts as weighted independent rows."""
         target = LinearisedDesign(self._raw.comm, count_strata(self._raw, Sampling()))
-        return TwoSampleDesign(sample, target, self.indicator)
+        return TwoSampleDesign(sample, target, self.indicator, self._options.target_exact)
+
+    def population(self, table: Table) -> TargetPopulation:
+        """The target's rows, as the members of the stacked table. Every rank must call it."""
+        if self._options.fpc is None:
+            return TargetPopulation(self.indicator, 1.0)
+        parts = chunks_of(table, [self.indicator])
+        mine = sum(np.count_nonzero(chunk.numbers(self.indicator) == 0) for chunk in parts)
+        n_sampled = table.comm.allreduce(np.array([float(mine)])).item()
+        return TargetPopulation(self.indicator, table.n_observed / n_sampled)
 
     def _scaled(self, roles: Roles, chunk: RawChunk, _: range) -> Floats:
         observed = ~np.isnan(chunk.response(roles.response, roles.observed))

@@ -32,11 +32,12 @@ def test_every_estimate_is_in_the_frame_the_summary_the_notebook_and_the_report(
     X = columns_of(FRAME).replace("east", "<b>east")
     result = mpi_impute.estimate(
         X, FRAME.y, basis="linear", by="region", differences=True, total=True, ratio_to="w",
-        regress="a", quantiles=0.5, report=tmp_path / "page.html",
+        regress="a", quantiles=0.5, treatment="kind", report=tmp_path / "page.html",
     )  # fmt: skip
-    in_json = [v for key, v in estimates(result.to_dict()).items() if key.endswith("estimate")]
+    entries = estimates(result.to_dict() | {"sensitivity": None})
+    in_json = [value for key, value in entries.items() if key.endswith("estimate")]
     assert np.sort(result.to_frame().estimate) == pytest.approx(np.sort(in_json))
     pages = result._repr_html_(), (tmp_path / "page.html").read_text()
-    for title in "Differences in y", "Total of y", "Ratio of y to w", "Regression of y":
+    for title in "Differences in y", "Total of y", "Ratio of y to w", "Effect of kind on y":
         assert all(title in text for text in (repr(result), *pages))
     assert all("&lt;b&gt;east" in page and "<b>east" not in page for page in pages)

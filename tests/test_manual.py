@@ -65,7 +65,7 @@ def codes_in(node):
     """Those that this node gives to a `Notice`: directly, by a helper, or from a loop."""
     match node:
         case ast.Call(func=called, args=[ast.Constant(value=code), *_]):
-            return [code] if re.search(r"\b[Nn]otice$", ast.unparse(called)) else []
+            return [code] if re.search(r"\b[Nn]otices?$", ast.unparse(called)) else []
         case ast.For(target=ast.Tuple(elts=[ast.Name(id="code"), *_]), iter=ast.Tuple(elts=rows)):
             return [row.elts[0].value for row in rows]
     return []

@@ -36,13 +36,19 @@ class BalanceSums(Additive):
 
 
 class BalanceCheck:
-    """Compares the covariates' means in the observed rows with those in all rows."""
+    """Compares the covariates in the observed rows with those in all members.
 
-    def __init__(self, inputs: Sequence[Input], centre: Floats) -> None:
+    Calibrated weights match the covariates' means by construction. So with `cuts`, which has some
+    points for each input, a number is judged by the share of rows at or below each of its points.
+    """
+
+    def __init__(
+        self, inputs: Sequence[Input], centre: Floats, cuts: Sequence[Floats] | None = None
+    ) -> None:
         self._inputs = inputs
         self._centre = centre
-        widths = (len(c.labels) if isinstance(c, Category) else 1 for c in inputs)
-        edges = list(accumulate(widths, initial=0))
+        self._cuts = cuts
+        edges = list(accumulate(map(self._n_columns, range(len(inputs))), initial=0))
         self._places = [slice(*pair) for pair in pairwise(edges)]
         self._width = edges[-1]
 
@@ -57,6 +63,10 @@ class BalanceCheck:
             values = np.ascontiguousarray(rows.block.x[j])
             if isinstance(covariate, Category):
                 add_by_level(values, weights, columns[place])
+            elif self._cuts is not None:
+                codes = np.searchsorted(self._cuts[j], values).astype(np.float64)
+                add_by_level(codes, weights, columns[place])
+                columns[place] = columns[place].cumsum(axis=0)
             else:
                 squares[j] = add_moments(values, self._centre[j], weights, columns[place.start])
         # The extra 1e-4 puts a propensity of exactly 0.5 in one bin, however it is rounded.
@@ -65,16 +75,21 @@ class BalanceCheck:
         return BalanceSums(bins.sum(axis=0), columns, squares, bins)
 
     def table(self, sums: BalanceSums, weighted: bool) -> list[Balance]:
-        """Return each covariate's standardised mean difference; a category gets its worst."""
+        """Return each covariate's standardised mean difference, at its worst level or point."""
         means = sums.columns / sums.weights
         found = []
         for covariate, place, squares in zip(self._inputs, self._places, sums.squares, strict=True):
             population, *others = means[place].T
-            mean_square = (
-                population if isinstance(covariate, Category) else squares / sums.weights[0]
-            )
-            variance = mean_square - population**2
+            variance = squares / sums.weights[0] - population**2
+            if isinstance(covariate, Category) or self._cuts is not None:
+                variance = np.round(population * (1 - population), 12)
             differences = (others - population) / np.sqrt(np.where(variance > 0, variance, np.inf))
             before, after = (float(own[np.argmax(np.round(np.abs(own), 9))]) for own in differences)
             found.append(Balance(covariate.name, before, after if weighted else None))
         return found
+
+    def _n_columns(self, j: int) -> int:
+        covariate = self._inputs[j]
+        if isinstance(covariate, Category):
+            return len(covariate.labels)
+        return 1 if self._cuts is None else len(self._cuts[j]) + 1

@@ -25,7 +25,6 @@ from mpi_impute.parallel.communicator import Additive
 from mpi_impute.phrases import flag
 from mpi_impute.results.records import Balance, Diagnostics
 from mpi_impute.survey.design import Design, Totals
-from mpi_impute.survey.two_samples import TwoSampleDesign
 from mpi_impute.table.blocks import Block
 from mpi_impute.table.chunks import RawChunk
 
@@ -49,12 +48,13 @@ class Checks:
 
     def result(self, sums: CheckSums, mean: EstimandTotals, overall: OverallMean) -> PartialResult:
         table, fit, n_clusters = self._table, self._fit, self._design.n_clusters
+        responses = mean.sums.responses
         balance = self._balance.table(sums.balance, fit.is_weighted_mean)
         notices = [
             *self._overlap.notices,
             *collinearity_notices(table, fit, balance),
             *(cluster_notices(mean.totals) if n_clusters else ()),
-            *sums.wild.notices(table, fit.model, mean.sums.weight.item(), overall.std_error),
+            *sums.wild.notices(table, fit.model, responses.weight.item(), overall.std_error),
             *response_notices(table, overall.effective_sample_size),
         ]
         diagnostics = Diagnostics(
@@ -62,13 +62,14 @@ class Checks:
             unsupported_share=self._overlap.unsupported_share,
             empty_window_share=fit.empty_window_share,
             balance=balance,
-            missing_share=(mean.sums.missing / mean.sums.weight).item(),
+            missing_share=(responses.missing / responses.weight).item(),
             n_clusters=n_clusters,
-            response_chances=sums.balance.histogram(isinstance(self._design, TwoSampleDesign)),
-            observed_sd=mean.sums.observed_sd.item(),
+            response_chances=sums.balance.histogram(table.roles.has_target),
+            observed_sd=responses.observed_sd.item(),
             design_effect=overall.design_effect,
             residual_bias=fit.residual_bias,
             extrapolation_error=overall.extrapolation_error,
+            bias_error=overall.bias_error,
         )
         return PartialResult({"diagnostics": diagnostics}, notices)
 

@@ -50,9 +50,9 @@ def map_with_columns(
             yield value
 
 
-def chunks_of(table: Table, names: Sequence[str]) -> Iterator[RawChunk]:
+def chunks_of(table: Table, names: Sequence[str], width: int = 1) -> Iterator[RawChunk]:
     """Yield the named raw columns for this rank's rows, starting with an empty chunk."""
-    return map_with_columns(table, names, lambda _, chunk: chunk, "reading")
+    return map_with_columns(table, names, lambda _, chunk: chunk, "reading", width)
 
 
 def find_levels(

@@ -139,7 +139,7 @@ def _shards_of(chosen: Subpopulation, options: Options) -> Shards:
     return Shards(chosen.n_rows, count)
 
 
-def check_size(table: Table) -> None:
+def check_size(table: Table, needs_covariates: bool = True) -> None:
     """Refuse a table with too few rows, no covariate, or a column of vanishing range."""
     response = table.roles.response
     is_complete = table.n_observed == table.n_rows
@@ -149,7 +149,8 @@ def check_size(table: Table) -> None:
             f"{table.name}: too few rows: column {response!r} has {table.n_observed:,} observed, "
             f"and with {len(table.inputs):,} covariates it needs at least {fewest:,}"
         )
-    if not (table.inputs or is_complete or table.roles.named < set(table.roles.covariates)):
+    has_covariates = table.inputs or table.roles.named < set(table.roles.covariates)
+    if needs_covariates and not (has_covariates or is_complete):
         dropped = "".join(f" {n.message}" for n in table.notices if n.code == "dropped_column")
         raise InputError(
             f"{table.name}: there is no covariate to impute {response!r} from.{dropped}"

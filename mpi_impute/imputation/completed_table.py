@@ -67,7 +67,8 @@ class CompletedTable:
         self._dataset, self._responses, self._extras = dataset, responses, extras
         table = responses[0].parts[0].table
         self._comm = table.comm
-        self._mine = table.raw.mine
+        mine = table.raw.mine  # A target's rows come after the input's, and are not written.
+        self._mine = range(min(mine.start, dataset.n_rows), min(mine.stop, dataset.n_rows))
         self._observed = table.roles.observed
         self._models = model.models()
         own = [response.name for response in responses]
@@ -201,8 +202,12 @@ def _fitted_among(table: Table, rows: range) -> tuple[range, Ints]:
 
 
 def _weights(fitted: Fitted, observed: Block) -> Floats:
-    """Return ŵ times the sampling weight, in the units of the user's weights."""
-    return fitted.model.evaluate(observed.x)[1] * observed.weight * fitted.table.weight_unit
+    """Return ŵ times the sampling weight, in the units of the user's weights.
+
+    A row stands for a target's rows alone and not for itself, and so has ŵ − 1 in its place.
+    """
+    factors = fitted.model.evaluate(observed.x)[1] - fitted.table.roles.has_target
+    return factors * observed.weight * fitted.table.weight_unit
 
 
 def _added_names(

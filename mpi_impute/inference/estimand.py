@@ -1,4 +1,4 @@
-"""What an estimand is, and the one pass over the rows that serves all of them."""
+"""What an estimand is, and the one pass over the rows that serves several of them."""
 
 from __future__ import annotations
 
@@ -6,16 +6,45 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
 
-from mpi_impute.encoding.side_columns import map_with_columns
-from mpi_impute.encoding.table import Table
+import numpy as np
+
+from mpi_impute.arrays import Floats
 from mpi_impute.errors import Notice
+from mpi_impute.inference.intervals import Intervals
 from mpi_impute.inference.scores import FittedRows, Scorer
+from mpi_impute.inference.sensitivity import Shift
 from mpi_impute.parallel.communicator import Additive
 from mpi_impute.survey.design import Design, Scores, ScoreShape, Totals
-from mpi_impute.table.blocks import Block
-from mpi_impute.table.chunks import RawChunk
 
 A = TypeVar("A", bound=Additive)
+
+
+@dataclass(frozen=True, slots=True)
+class Setting:
+    """What every estimand of one response starts from."""
+
+    scorer: Scorer
+    design: Design
+    intervals: Intervals
+    shift: Shift
+
+
+class Estimand(Protocol):
+    """Something whose estimate and error follow from weighted totals of scores."""
+
+    @property
+    def shape(self) -> ScoreShape: ...
+
+    @property
+    def columns(self) -> Sequence[str]:
+        """The raw columns that `scores` needs."""
+
+    @property
+    def width(self) -> int:
+        """About how many numbers `scores` holds for each row."""
+
+    def scores(self, rows: FittedRows) -> tuple[Scores, Any]:
+        """Return the block's scores, and any further sums. It must accept a block of no rows."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,12 +56,40 @@ class EstimandTotals:
 
 
 @dataclass(frozen=True, slots=True)
+class Allowance:
+    """The allowances for extrapolation and for bias, in a form that any estimand can use.
+
+    Each is taken for an unknown error that the imputations share: the extrapolated ones for the
+    first, and all of them for the second. Its size is whatever gives the fit's own mean the error
+    that the fit reported. Another estimand then errs by as much as such an error would move it.
+    """
+
+    sizes: Floats  # of the two errors, in the response's units
+
+    @classmethod
+    def of(cls, scorer: Scorer, exposure: Floats, total_weight: float) -> Allowance:
+        """`exposure` is the weighted total of `FittedRows.exposure` over the rows of the fit."""
+        return cls(scorer.fit_errors * total_weight / np.where(exposure > 0, exposure, np.inf))
+
+    def parts(self, slopes: Floats) -> Floats:
+        """Return the two allowances of estimates that move by `slopes` (2, ...) per unit error."""
+        return (slopes.T * self.sizes).T
+
+    def error(self, slopes: Floats) -> Floats:
+        """Return both together, to be added in quadrature to the standard error."""
+        return np.asarray(np.hypot(*self.parts(slopes)))
+
+
+@dataclass(frozen=True, slots=True)
 class OverallMean:
     """The mean of all rows, which other estimands are reconciled with or judged by."""
 
     estimate: float
+    unshifted: float  # the estimate without any `--shift`
     std_error: float
-    extrapolation_error: float  # a part of the standard error
+    extrapolation_error: float  # a part of the standard error, as is the next
+    bias_error: float
+    allowance: Allowance
     degrees_of_freedom: float
     effective_sample_size: float
     design_effect: float | None
@@ -40,60 +97,53 @@ class OverallMean:
 
 @dataclass(frozen=True, slots=True)
 class PartialResult:
-    entries: dict[str, Any]  # by their keys in the result
+    """Some entries of the result, by their keys. In a sum, the later of two entries wins."""
+
+    entries: dict[str, Any]
     notices: list[Notice] = field(default_factory=list)
 
     def __add__(self, other: PartialResult) -> PartialResult:
         return PartialResult(self.entries | other.entries, [*self.notices, *other.notices])
 
 
-class Estimand(Protocol):
-    @property
-    def shape(self) -> ScoreShape: ...
-
-    @property
-    def columns(self) -> Sequence[str]:
-        """The raw columns that `scores` needs."""
-
-    def scores(self, rows: FittedRows) -> tuple[Scores, Additive]:
-        """The block's scores, and any further sums. It must accept a block of no rows."""
-
-    def result(self, scored: EstimandTotals, overall: OverallMean) -> PartialResult:
-        """Collective."""
-
-
 def score_rows(
-    table: Table,
-    scorer: Scorer,
-    design: Design,
+    setting: Setting,
     estimands: Sequence[Estimand],
     check: Callable[[FittedRows], A],
 ) -> tuple[list[EstimandTotals], A]:
-    """Collective. `check` gives the sums that the diagnostics want from the same pass."""
+    """Add up each estimand's scores in one pass. Every rank must call it.
+
+    `check` gives the sums that the diagnostics want from the same pass.
+    """
+    scorer, design = setting.scorer, setting.design
     accumulators = [design.accumulator(estimand.shape) for estimand in estimands]
 
-    def summarise(block: Block, columns: RawChunk) -> tuple[list[Any], list[Any]]:
-        rows, units = scorer(block, columns), design.units(block, columns)
-        scores, sums = zip(*(estimand.scores(rows) for estimand in estimands), strict=True)
-        summaries = [
-            accumulator.summary(units, own)
-            for accumulator, own in zip(accumulators, scores, strict=True)
-        ]
+    def summarise(rows: FittedRows) -> tuple[list[Any], list[Any]]:
+        units = design.units(rows.block, rows.columns)
+        summaries, sums = [], []
+        for estimand, accumulator in zip(estimands, accumulators, strict=True):
+            scores, further = estimand.scores(rows)
+            summaries.append(accumulator.summary(units, scores))
+            sums.append(further)
         return summaries, [*sums, check(rows)]
 
-    names = [*scorer.columns, *design.columns, *(name for e in estimands for name in e.columns)]
-    width = sum(estimand.shape.n_scores for estimand in estimands)
-    parts = map_with_columns(table, list(dict.fromkeys(names)), summarise, "scoring", width)
+    columns = [*design.columns, *setting.shift.columns]
+    columns += [name for estimand in estimands for name in estimand.columns]
+    width = sum(estimand.width for estimand in estimands)
+    parts = scorer.map(summarise, columns, "scoring", width)
     _, sums = next(parts)
     for summaries, more in parts:
         sums = _added(sums, more)
         for accumulator, summary in zip(accumulators, summaries, strict=True):
             accumulator.add(summary)
-    *sums, checked = table.comm.allreduce_by(sums, _added)
-    return [
-        EstimandTotals(accumulator.totals(), own)
-        for accumulator, own in zip(accumulators, sums, strict=True)
-    ], checked
+    *sums, checked = scorer.table.comm.allreduce_by(sums, _added)
+    pairs = zip(accumulators, sums, strict=True)
+    return [EstimandTotals(accumulator.totals(), own) for accumulator, own in pairs], checked
+
+
+def score_alone(setting: Setting, estimand: Estimand) -> EstimandTotals:
+    """Add up one estimand's scores in a pass of its own. Every rank must call it."""
+    return score_rows(setting, [estimand], lambda _: Additive())[0][0]
 
 
 def _added(left: list[Any], right: list[Any]) -> list[Any]:

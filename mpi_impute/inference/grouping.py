@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from math import prod
 
 import numpy as np
 
-from mpi_impute.arrays import Ints
+from mpi_impute.arrays import Ints, Mask
+from mpi_impute.encoding.inputs import Category
 from mpi_impute.encoding.side_columns import chunks_of, find_levels
 from mpi_impute.encoding.table import Table
-from mpi_impute.errors import InputError
+from mpi_impute.errors import InputError, Notice
 from mpi_impute.io.readers.names import listed
-from mpi_impute.phrases import flag
+from mpi_impute.phrases import abridged, flag
 from mpi_impute.table.chunks import RawChunk, level_key
 
 MAX_GROUPS = 10_000  # Each group has a small Gram matrix, which must travel between ranks.
+_MAX_NAMED = 10  # A warning names at most this many groups.
 SEPARATOR = " / "
 
 
@@ -64,6 +66,12 @@ class Grouping:
             )
         return keys.index(plain(label))
 
+    def notices(self, code: str, is_flagged: Mask, trouble: str) -> Iterator[Notice]:
+        """Warn that the flagged groups, if there are any, have this trouble."""
+        if is_flagged.any():
+            named = abridged((repr(self.labels[k]) for k in np.flatnonzero(is_flagged)), _MAX_NAMED)
+            yield Notice(code, f"Groups of {self.name!r} with {trouble}: {named}.")
+
     def _cells(self, chunk: RawChunk) -> Ints:
         """Return each row's place among all combinations of levels, present or not."""
         codes = [category.values(chunk).astype(np.int64) for category in self._categories]
@@ -88,3 +96,16 @@ class Grouping:
         for chunk in chunks_of(table, self.columns):
             cells = checked(cells, self._cells(chunk))
         return checked(table.comm.allreduce_by(cells, np.union1d))
+
+
+def reference_code(category: Category, level: str | None, table: str) -> int:
+    """Return the code of the level that `--reference` names, or else that of the first level."""
+    if level is None:
+        return 0
+    keys = [level_key(label) for label in category.labels]
+    if level_key(level) not in keys:
+        raise InputError(
+            f"{table}: column {category.column!r} has no level {level!r} for "
+            f"{flag('reference')}; it has {listed(category.labels)}"
+        )
+    return keys.index(level_key(level))

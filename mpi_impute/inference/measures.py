@@ -2,31 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import inf
 
 import numpy as np
 
 from mpi_impute.arrays import Floats, Ints, Mask
-from mpi_impute.inference.intervals import Intervals, wald
-from mpi_impute.inference.scores import FittedRows
+from mpi_impute.inference.estimand import Setting
+from mpi_impute.inference.intervals import MeanSample, skewed, wald
+from mpi_impute.inference.regressors import recorded, where_recorded
+from mpi_impute.inference.scores import FittedRows, Scorer
 from mpi_impute.parallel.communicator import Additive
-from mpi_impute.phrases import flag
 from mpi_impute.results.records import Estimate
 from mpi_impute.survey.design import Scores, Totals
-from mpi_impute.table.chunks import RawChunk
-from mpi_impute.table.where import Where, quote_name, where_flag
+
+_WEIGHT, _SCORE, _DENOMINATOR = range(3)  # These are the places of a mean's scores.
 
 
 @dataclass(frozen=True, slots=True)
 class ResponseSums(Additive):
-    """Sums for each domain: three counts, then weighted sums. Responses are less the offset."""
+    """Sums for each domain: four counts, then weighted sums. Responses are less the offset."""
 
     n_rows: Floats  # of the sample, and not of any target
+    n_observed: Floats
     n_weighted: Floats  # the rows that have some weight
-    n_observed: Floats  # those of them that are observed
-    weight: Floats  # of the rows whose mean is wanted
+    n_usable: Floats  # those of them that are observed
+    weight: Floats  # of the members
     missing: Floats
     observed: Floats
     responses: Floats
@@ -35,38 +37,63 @@ class ResponseSums(Additive):
     score_squares: Floats
     carried: Floats  # the weights that the observed rows carry, sampling weights included
     carried_squares: Floats
+    extrapolated: Floats  # the part of `missing` that is out of the sieve's hands
+    cubes: Floats  # (3, domains): Σ w e³, Σ w |e|³ and Σ |w (ŵ − 1) e|³, in `_cube_unit`s
 
     @classmethod
     def of(
-        cls, rows: FittedRows, scores: Floats, domain: Ints | None = None, n_domains: int = 1
+        cls,
+        scorer: Scorer,
+        rows: FittedRows,
+        scores: Floats,
+        domain: Ints | None = None,
+        n_domains: int = 1,
     ) -> ResponseSums:
-        def total(load: Floats, values: Floats | None = None) -> Floats:
+        def total(weight: Floats, values: Floats | None = None) -> Floats:
             if domain is None:
-                return np.array([load.sum() if values is None else load @ values])
-            load = load if values is None else load * values
-            return np.bincount(domain, load, n_domains).astype(np.float64)
+                return np.array([weight.sum() if values is None else weight @ values])
+            weight = weight if values is None else weight * values
+            return np.bincount(domain, weight, n_domains).astype(np.float64)
 
         def count(chosen: Mask) -> Floats:
             if domain is None:
                 return np.array([float(np.count_nonzero(chosen))])
             return np.bincount(domain[chosen], minlength=n_domains).astype(np.float64)
 
-        weight, has_weight = rows.block.weight, rows.block.weight > 0
-        seen, scored = weight * rows.observed, weight * scores
-        responses, carried = seen * rows.y, seen * rows.carried
+        weight = rows.block.weight
+        has_weight = weight > 0
+        observed = weight * rows.observed
+        missing = weight * rows.missing
+        scored = weight * scores
+        responses = observed * rows.y
+        carried = observed * rows.carried
+        cubes = np.zeros((3, n_domains))
+        if scorer.is_adaptive and not scorer.is_complete:
+            residuals = rows.residuals / _cube_unit(scorer)
+            added = np.abs(weight * (rows.weights - 1) * residuals)
+            squares = weight * residuals * residuals
+            cubes[0] = total(squares, residuals)
+            cubes[1] = total(squares, np.abs(residuals))
+            cubes[2] = total(added * added, added)
+        is_sampled = (
+            rows.members == 0 if scorer.table.roles.has_target else np.ones(len(weight), bool)
+        )
         return cls(
-            n_rows=count(np.ones(len(seen), bool) if rows.in_target is None else ~rows.in_target),
+            n_rows=count(is_sampled),
+            n_observed=count(rows.observed),
             n_weighted=count(has_weight),
-            n_observed=count(has_weight & rows.observed),
+            n_usable=count(has_weight & rows.observed),
             weight=total(weight, rows.members),
-            missing=total(weight - seen),
-            observed=total(seen),
+            missing=total(missing),
+            observed=total(observed),
             responses=total(responses),
             response_squares=total(responses, rows.y),
             scores=total(scored),
             score_squares=total(scored, scores),
             carried=total(carried),
             carried_squares=total(carried, carried),
+            extrapolated=total(missing, rows.extrapolated),
+            cubes=cubes,
         )
 
     @property
@@ -85,53 +112,60 @@ class ResponseSums(Additive):
 
     @property
     def effective_sample_size(self) -> Floats:
-        """Kish's, of the weights that the observed rows carry."""
+        """Kish's count, of the weights that the observed rows carry."""
         return divided(self.carried**2, self.carried_squares)
 
     @property
+    def effective_responses(self) -> Floats:
+        """The same count, for weights that add up to the members' weight."""
+        return divided(self.weight**2, self.carried_squares)
+
+    @property
     def simple_variance(self) -> Floats:
-        """That of the mean of the scores, had as many rows been drawn at random."""
+        """The variance of the mean of the scores, had as many rows been drawn at random."""
         spread = divided(self.score_squares, self.weight) - divided(self.scores, self.weight) ** 2
         return divided(spread, self.n_weighted - 1)
 
+    @property
+    def exposure(self) -> Floats:
+        """(2, domains): the weighted totals of `FittedRows.exposure`."""
+        return np.array([self.extrapolated, self.missing])
 
-def divided(top: Floats, bottom: Floats) -> Floats:
-    """0 where there is no weight to divide by."""
-    return top / np.where(bottom > 0, bottom, np.inf)
+    def skew_scale(self, scorer: Scorer) -> Floats:
+        """Return the signed cube root of the third cumulant that weighting gives each mean.
+
+        Its size comes from the rows with large weights. They are too few to show its sign, which
+        is therefore taken from all residuals, as Σ e³ / Σ |e|³.
+        """
+        third = divided(self.cubes[0], self.cubes[1]) * self.cubes[2]
+        return _cube_unit(scorer) * divided(np.cbrt(third), self.weight)
+
+    def samples(self, scorer: Scorer, degrees: Floats, effective: Floats) -> list[MeanSample]:
+        """Return what each domain's mean rests on."""
+        n_rows = self.n_rows.astype(np.int64)
+        columns = degrees, n_rows, effective, self.missing == 0, self.is_constant
+        fields = (own.tolist() for own in (*columns, self.skew_scale(scorer)))
+        return [MeanSample(*own) for own in zip(*fields, strict=True)]
 
 
-_WEIGHT, _SCORE, _DENOMINATOR = range(3)
+@dataclass(frozen=True, slots=True)
+class DomainMean:
+    """What a total or a ratio needs to know of its domain's mean."""
 
-
-def means(totals: Floats) -> Floats:
-    """The statistic for scores that come after the row of the members."""
-    return totals[_SCORE:] / totals[_WEIGHT]
-
-
-def where_recorded(columns: Sequence[str], given: Where | None) -> str:
-    """Return the --where that also leaves out the rows in which any of these is missing."""
-    return where_flag([f"{quote_name(name)} is not missing" for name in columns], given)
-
-
-def recorded(chunk: RawChunk, name: str, keyword: str, needed: Floats, remedy: str) -> Floats:
-    """Return the column's numbers, which may be missing only where `needed` is 0."""
-    values = np.where(needed > 0, chunk.numbers(name), 0.0)
-    if (missing := np.isnan(values)).any():
-        cause = f"has a missing value, which {flag(keyword)} cannot take"
-        chunk.refuse(name, missing, f"{cause}; to leave such rows out, give {remedy}")
-    chunk.check_finite(name, values)
-    return values
+    domain: int
+    estimate: float
+    allowance: float  # for extrapolation and bias, which the design's error lacks
+    skew_scale: float
+    degrees_of_freedom: float | None  # None if it has no interval
 
 
 @dataclass(frozen=True, slots=True)
 class Measures:
     """What is wanted of the response in each domain, beside its mean."""
 
-    intervals: Intervals
-    weight_unit: float
+    setting: Setting
     total: bool = False
     ratio_to: str | None = None
-    where: Where | None = None
 
     @property
     def columns(self) -> list[str]:
@@ -141,51 +175,82 @@ class Measures:
     def n_scores(self) -> int:
         return 2 + len(self.columns)
 
-    def scores(self, rows: FittedRows, centred: Floats, domain: Ints | None = None) -> Scores:
-        remedy = where_recorded(self.columns, self.where)
-        others = [
-            recorded(rows.columns, name, "ratio_to", rows.members, remedy) for name in self.columns
-        ]
-        return Scores(np.array([rows.members, centred, *others]), domain)
+    def scores(
+        self, rows: FittedRows, values: Floats, amounts: Floats, domain: Ints | None = None
+    ) -> Scores:
+        """Return the members, the response's `values` at each shift, and any denominator."""
+        scores = np.empty((self.n_scores, *values.shape))
+        scores[_WEIGHT] = rows.members
+        scores[_SCORE] = values
+        for name in self.columns:
+            remedy = where_recorded([name], self.setting.scorer.table.roles.where)
+            scores[_DENOMINATOR] = recorded(rows.columns, name, "ratio_to", rows.members, remedy)
+
+        def residuals() -> Floats:
+            found = np.zeros(scores.shape)
+            found[_SCORE] = self.setting.shift.residuals(rows, amounts)
+            return found
+
+        return Scores(scores, domain, self.setting.scorer.nonresponse(rows, residuals))
 
     def finder(
-        self, totals: Totals, centre: float, mean_error: float = 0.0
-    ) -> Callable[[int, float, float | None], dict[str, Estimate | None]]:
-        """A function from a domain, its mean and its degrees of freedom to its total and ratio.
+        self, totals: Totals, centre: float
+    ) -> Callable[[DomainMean], dict[str, Estimate | None]]:
+        """Return a function from a domain's mean to its total and its ratio, if those are wanted.
 
-        `centre` was taken off the scores. `mean_error` is a further error of the mean. Without
-        degrees of freedom, there is no interval.
+        `centre` is what was taken off the response's scores.
         """
+        weight_unit = self.setting.scorer.table.weight_unit
 
         def total(sums: Floats) -> Floats:
-            return (sums[[_SCORE]] + centre * sums[_WEIGHT]) * self.weight_unit
+            return (sums[[_SCORE]] + centre * sums[_WEIGHT]) * weight_unit
 
         def ratio(sums: Floats) -> Floats:
-            return total(sums) / (sums[_DENOMINATOR] * self.weight_unit)
+            return total(sums) / (sums[_DENOMINATOR] * weight_unit)
 
-        weight, wanted = totals.sums[_WEIGHT], {}
+        # Each is the mean times some size, and has a standard error of its own.
+        weight = totals.sums[_WEIGHT, 0]
+        wanted = {}
         if self.total:
-            wanted["total"] = weight * self.weight_unit, totals.std_errors(total)[0]
+            wanted["total"] = weight * weight_unit, totals.std_errors(total)[0, 0]
         if self.ratio_to is not None:
-            below = totals.sums[_DENOMINATOR]
-            wanted["ratio"] = weight / np.where(below, below, np.nan), totals.std_errors(ratio)[0]
+            below = totals.sums[_DENOMINATOR, 0]
+            size = weight / np.where(below, below, np.nan)
+            wanted["ratio"] = size, totals.std_errors(ratio)[0, 0]
 
-        def find(domain: int, mean: float, degrees: float | None) -> dict[str, Estimate | None]:
+        def find(mean: DomainMean) -> dict[str, Estimate | None]:
             return {
-                key: self._scaled(mean, float(size[domain]), errors[domain], mean_error, degrees)
-                for key, (size, errors) in wanted.items()
+                key: self._scaled(mean, float(sizes[mean.domain]), errors[mean.domain])
+                for key, (sizes, errors) in wanted.items()
             }
 
         return find
 
-    def _scaled(
-        self, mean: float, size: float, error: float, mean_error: float, degrees: float | None
-    ) -> Estimate | None:
+    def _scaled(self, mean: DomainMean, size: float, design_error: float) -> Estimate | None:
         if np.isnan(size):
             return None
-        estimate, error = mean * size, float(np.hypot(error, mean_error * size))
-        if degrees is None or np.isnan(error):
+        intervals = self.setting.intervals
+        estimate = mean.estimate * size
+        error = float(np.hypot(design_error, mean.allowance * size))
+        if mean.degrees_of_freedom is None or np.isnan(error):
             return Estimate(estimate, None, None)
-        low, high = wald(estimate, error, self.intervals.level, degrees)
-        least = 0.0 if self.intervals.bounds[0] >= 0 and size > 0 else -inf
+        symmetric = wald(estimate, error, intervals.level, mean.degrees_of_freedom)
+        low, high = skewed(symmetric, error, mean.skew_scale * size, intervals.level)
+        least = 0.0 if intervals.bounds[0] >= 0 and size > 0 else -inf
         return Estimate(estimate, error, (max(low, least), high))
+
+
+def means(totals: Floats) -> Floats:
+    """The statistic for scores that come after the row of the members: each one's mean."""
+    return totals[_SCORE:] / totals[_WEIGHT]
+
+
+def divided(top: Floats, bottom: Floats) -> Floats:
+    """Divide, with 0 where there is no weight to divide by."""
+    return top / np.where(bottom > 0, bottom, np.inf)
+
+
+def _cube_unit(scorer: Scorer) -> float:
+    """Residuals are divided by the response's range, so that their cubes cannot overflow."""
+    response = scorer.table.response
+    return (response.high - response.low) or 1.0

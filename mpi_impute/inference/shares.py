@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,16 +11,18 @@ import numpy as np
 
 from mpi_impute.arrays import Floats
 from mpi_impute.encoding.side_columns import find_levels
-from mpi_impute.errors import InputError
+from mpi_impute.errors import InputError, Notice
 from mpi_impute.inference.estimand import PartialResult
 from mpi_impute.io.columns import Kind, Labels
 from mpi_impute.io.readers.values import is_number
+from mpi_impute.phrases import abridged
 from mpi_impute.results.records import Difference, Estimate, Group, Share
 from mpi_impute.table.chunks import RawChunk, level_key
 from mpi_impute.table.raw_rows import RawRows
 from mpi_impute.table.views import Formula
 
 _MAX_LEVELS = 100  # Each level takes a fit of its own.
+_MAX_NAMED = 5  # A warning names at most this many levels.
 
 
 def response_levels(raw: RawRows, name: str, is_declared: bool) -> list[str]:
@@ -67,7 +69,7 @@ def as_shares(by_level: Mapping[str, PartialResult]) -> PartialResult:
     entries: dict[str, Any] = parts[0] | dict.fromkeys(
         ["estimate", "std_error", "ci", "complete_case_mean"]
     )
-    entries |= {"total": None, "shares": _shares(levels, parts)}
+    entries |= {"total": None, "sensitivity": None, "shares": _shares(levels, parts)}
     if "groups" in entries:
         rows = zip(*(part["groups"] for part in parts), strict=True)
         entries["groups"] = [_group(levels, own) for own in rows]
@@ -78,8 +80,18 @@ def as_shares(by_level: Mapping[str, PartialResult]) -> PartialResult:
             for own in zip(*(part["differences"] for part in parts), strict=True)
             for k, difference in enumerate(own)
         ]
-    notices = dict.fromkeys(notice for found in by_level.values() for notice in found.notices)
-    return PartialResult(entries, list(notices))
+    return PartialResult(entries, list(_notices(by_level)))
+
+
+def _notices(by_level: Mapping[str, PartialResult]) -> Iterator[Notice]:
+    """Give each warning once, with the names of its levels unless it concerns them all."""
+    for notice in dict.fromkeys(notice for own in by_level.values() for notice in own.notices):
+        levels = [repr(level) for level, own in by_level.items() if notice in own.notices]
+        if len(levels) == len(by_level):
+            yield notice
+        else:
+            named = abridged(levels, _MAX_NAMED)
+            yield Notice(notice.code, f"For the share of {named}: {notice.message}")
 
 
 def _shares(levels: Sequence[str], parts: Sequence[Mapping[str, Any]]) -> list[Share]:
@@ -117,6 +129,6 @@ def _difference(
     if own is None or base is None or found.estimate is None:
         return replace(found, level=level)
     difference = own[k].estimate - base[k].estimate
-    shift, ci = difference - found.estimate, found.ci
-    ci = ci and (max(ci[0] + shift, -1.0), min(ci[1] + shift, 1.0))
+    move, ci = difference - found.estimate, found.ci
+    ci = ci and (max(ci[0] + move, -1.0), min(ci[1] + move, 1.0))
     return replace(found, estimate=difference, ci=ci, level=level)

@@ -75,11 +75,18 @@ def _check_special_pairs(options: Options) -> None:
         raise InputError(
             f"{flag('replicate_type', 'fay')} and {flag('fay', typed='RHO')} go together"
         )
-    for output in "imputed", "save_model":
+    if (options.replicate_type == "other") != bool(options.replicate_scale):
+        raise InputError(
+            f"{flag('replicate_type', 'other')} and {flag('replicate_scale', typed='S')} go "
+            "together"
+        )
+    # With a target, the completed table is of use only for the sample's weights.
+    for output in ("draws", "save_model") + (() if options.with_weights else ("imputed",)):
         if options.is_given("target") and options.is_given(output):
+            weights = f", except with {flag('with_weights', True)}" * (output == "imputed")
             raise InputError(
-                f"{flag('target')} cannot honour {flag(output)}; to fill in the target, save the "
-                "model in a run without it, and predict from that"
+                f"{flag('target')} cannot honour {flag(output)}{weights}; to fill in the target, "
+                "save the model in a run without it, and predict from that"
             )
 
 

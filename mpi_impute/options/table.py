@@ -36,6 +36,8 @@ class Options:
 
     # The columns to estimate. They are a positional argument in Python, and so not in the table.
     responses: tuple[str, ...] = ()
+    # The columns of each entry of `regress`, once those are resolved. A product has several.
+    regression_terms: tuple[tuple[str, ...], ...] = ()
 
     covariates: tuple[str, ...] | None = _option(
         None, Section.COLUMNS, values.COLUMNS_OR_POSITIONS,
@@ -99,18 +101,29 @@ class Options:
         may_be_response=False,
     )
     replicate_type: str | None = _option(
-        None, Section.DESIGN, one_of("jk1", "brr", "fay", "sdr", "bootstrap"),
+        None, Section.DESIGN, one_of("jk1", "jk2", "brr", "fay", "sdr", "bootstrap", "other"),
         "how those were made",
         needs=("replicate_weights",), is_echoed=True,
     )
     fay: float | None = _option(None, Section.DESIGN, values.FRACTION, "Fay's coefficient")
+    replicate_scale: tuple[float, ...] = _option(
+        (), Section.DESIGN, values.SCALES,
+        "for the type other: one scale for all replicates, or one for each",
+    )
+    degrees_of_freedom: float | None = _option(
+        None, Section.DESIGN, values.DEGREES, "the file's own figure, in place of the design's",
+    )
     target: Any = _option(  # Files, or in Python a table.
         None, Section.DESIGN, Value(Arity.ONCE, "INPUT"), "find the mean over this table instead",
         methods=Methods.OWN_SIEVES, needs_fixed_c=True,
-        clashes={"quantiles": "the target has no responses to rank"},
+        clashes={"treatment": "the effects are over the table's own rows"},
     )
     target_weights: Any = _option(  # A column of the target, or in Python an array.
         None, Section.DESIGN, Value(Arity.ONCE, "COL"), "the target's sampling weights",
+        needs=("target",),
+    )
+    target_exact: bool = _option(
+        False, Section.DESIGN, values.SWITCH, "the target is a census or known counts",
         needs=("target",),
     )
 
@@ -130,8 +143,39 @@ class Options:
         needs_numbers=True, read_as=ReadAs.NUMBERS, may_be_response=False, is_echoed=True,
     )
     regress: tuple[str, ...] = _option(
-        (), Section.ESTIMANDS, values.COLUMNS, "the response's linear regression on these",
+        (), Section.ESTIMANDS, values.COLUMNS,
+        "the response's regression on these; A:B is a product",
         methods=Methods.OWN_SIEVES, needs_numbers=True, may_be_response=False,
+    )
+    family: str | None = _option(
+        None, Section.ESTIMANDS, one_of("gaussian", "binomial", "poisson"),
+        "of the regression: linear (the default), logistic or log-linear",
+        needs=("regress",),
+    )
+    treatment: str | None = _option(
+        None, Section.ESTIMANDS, values.COLUMN,
+        "the mean under each of its levels, and the effects",
+        methods=Methods.OWN_SIEVES, needs_fixed_c=True, needs_numbers=True,
+        read_as=ReadAs.LEVELS, may_be_response=False, is_echoed=True,
+    )
+    effect: str | None = _option(
+        None, Section.ESTIMANDS, one_of("ate", "att"),
+        "over all rows (the default), or over the treated",
+        needs=("treatment",),
+    )
+    reference: Mapping[str, str] | None = _option(
+        None, Section.ESTIMANDS, values.LEVELS,
+        "the base level of a regressor or the treatment; repeatable",
+    )
+    shift: float | None = _option(
+        None, Section.ESTIMANDS, values.NUMBER,
+        "missing responses are this much higher than imputed; in log odds if 0/1",
+        methods=Methods.OWN_SIEVES, needs_numbers=True, is_echoed=True,
+        clashes=dict.fromkeys(["imputed", "save_model"], "it moves only the estimates"),
+    )
+    shift_where: str | None = _option(
+        None, Section.ESTIMANDS, values.CONDITION, "shift only these rows, for tipping points too",
+        methods=Methods.OWN_SIEVES, needs_numbers=True, is_echoed=True,
     )
     quantiles: tuple[float, ...] = _option(
         (), Section.ESTIMANDS, values.PROBABILITIES, "such as 0.5",

@@ -14,6 +14,8 @@ from typing import Any
 from mpi_impute.errors import InputError
 from mpi_impute.phrases import flag
 
+_LARGEST = 1e100  # The square of anything larger could overflow in a sum.
+
 
 class Arity(Enum):
     """How a flag takes its words."""
@@ -142,6 +144,39 @@ def _parse_codes(keyword: str, value: Any) -> dict[str, tuple[str, ...]]:
     return by_column
 
 
+def _parse_number(keyword: str, value: Any) -> float:
+    if isinstance(value, bool) or not _lies_between(value, -_LARGEST, _LARGEST):
+        raise InputError(f"{flag(keyword)} must be a finite number, not {value!r}")
+    return float(value)
+
+
+def _parse_degrees(keyword: str, value: Any) -> float:
+    if not _parse_number(keyword, value) >= 1:
+        raise InputError(f"{flag(keyword)} must be at least 1, not {value!r}")
+    return float(value)
+
+
+def _parse_scales(keyword: str, value: Any) -> tuple[float, ...]:
+    scales = tuple(_parse_number(keyword, item) for item in listed(value))
+    if scales and (min(scales) < 0 or not any(scales)):
+        raise InputError(f"{flag(keyword)} must be 0 or more, and not all 0, but is {value!r}")
+    return scales
+
+
+def _parse_levels(keyword: str, value: Any) -> dict[str, str] | None:
+    """A level for each of some columns, from a dictionary or from `COL=LEVEL` entries."""
+    if isinstance(value, Mapping):
+        return {parse_name(keyword, name): str(level) for name, level in value.items()} or None
+    levels: dict[str, str] = {}
+    for entry in listed(value):
+        column, sign, level = str(entry).partition("=")
+        if not (column and sign):
+            raise InputError(f"{flag(keyword)} takes COL=LEVEL, not {entry!r}")
+        if levels.setdefault(column, level) != level:
+            raise InputError(f"{flag(keyword)} gives column {column!r} two levels")
+    return levels or None
+
+
 def _number_or_word(text: str) -> float | str:
     try:
         return float(text)
@@ -160,6 +195,10 @@ PROBABILITIES = Value(Arity.SEVERAL, "Q", _parse_probabilities, float)
 FRACTION = Value(metavar="RHO", parse=_parse_fraction, from_text=float)
 RANGE = Value(Arity.PAIR, ("LO", "HI"), _parse_range, float)
 CONSTANT = Value(metavar="VALUE|auto", parse=_parse_constant, from_text=_number_or_word)
+NUMBER = Value(metavar="D", parse=_parse_number, from_text=float)
+DEGREES = Value(metavar="DF", parse=_parse_degrees, from_text=float)
+SCALES = Value(Arity.SEVERAL, "S", _parse_scales, float)
+LEVELS = Value(Arity.REPEATED, "COL=LEVEL", _parse_levels)
 CODES = Value(Arity.REPEATED, "[COL=]VALUE", _parse_codes)
 CONDITION = Value(Arity.ONCE, "EXPR", _parse_condition, takes_arrays=True)
 COLUMN = Value(Arity.ONCE, "COL", parse_name, names_columns=True, takes_arrays=True)

@@ -12,7 +12,7 @@ from math import ceil, floor, log10
 
 from mpi_impute.report.markup import Content, Markup, tag
 from mpi_impute.results.records import Interval, PropensityHistogram
-from mpi_impute.results.summary import percent
+from mpi_impute.results.summary import percent, round_number
 
 _MAX_TICKS = 6
 _AXIS_CHARACTERS = 36  # what fits across a phone
@@ -33,12 +33,6 @@ class Row:
     @property
     def values(self) -> list[float]:
         return [v for v in (self.point, self.compared, *(self.interval or ())) if v is not None]
-
-
-def round_number(value: float) -> float:
-    """Return the smallest of 1, 2 or 5 times a power of ten that is no less than the value."""
-    unit = 10.0 ** floor(log10(value))
-    return next(unit * k for k in (1, 2, 5, 10) if unit * k >= value * (1 - 1e-9))
 
 
 @dataclass(frozen=True, slots=True)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from mpi_impute.report.charts import Row, dot_chart, legend, propensity_chart
 from mpi_impute.report.markup import Content, folded, section, tag
-from mpi_impute.results.records import Answer, Balance
-from mpi_impute.results.summary import percent
+from mpi_impute.results.records import Answer, Arm, Balance
+from mpi_impute.results.summary import distinct_warnings, percent
 
 _FIRST_COVARIATES = 15  # Any further covariates are folded away.
 _SMALL_DIFFERENCE = 0.1  # in standard deviations; the usual rule of thumb
@@ -25,6 +25,7 @@ _WARNINGS = {
     "missing_together": "Other columns go missing along with the response",
     "no_covariates": "There was nothing to impute from",
     "not_converged": "The calculation stopped before it had settled",
+    "poor_balance": "Weighting left an arm unlike the other rows",
     "poor_overlap": "Some missing rows are unlike any observed row",
     "replicate_scale": "The replicate weights are unlike the weights",
     "absent_column": "A part of the input lacks a column",
@@ -57,11 +58,14 @@ _REMARKS = {
 
 
 def warnings(result: Answer) -> Content:
-    if not result.warnings:
+    """Show each warning once, however many responses it concerns."""
+    found = distinct_warnings(result)
+    if not found:
         return None
     messages: dict[str, list[str]] = {}
-    for notice in sorted(result.warnings, key=lambda notice: notice.code in _REMARKS):
-        messages.setdefault(notice.code, []).append(notice.message)
+    for notice, names in sorted(found, key=lambda pair: pair[0].code in _REMARKS):
+        text = f"For {names}: {notice.message}" if names else notice.message
+        messages.setdefault(notice.code, []).append(text)
     titles = _WARNINGS | _REMARKS
     return section(
         "Before you use this",
@@ -111,6 +115,39 @@ def balance(result: Answer) -> Content:
         chart(differences[:_FIRST_COVARIATES]),
         folded(f"{len(rest):,} more, with smaller gaps", chart(rest)) if rest else None,
         tag("p.note", "A column of categories shows its worst level."),
+    )
+
+
+def arms(result: Answer) -> Content:
+    """Show each arm's balance, on the covariates' whole distributions."""
+    if not any(arm.balance for arm in result.arms or ()):
+        return None
+    whom = "the treated" if result.effect == "att" else "all rows"
+
+    def chart(arm: Arm) -> Content:
+        worst = sorted(
+            arm.balance or (), key=lambda own: -max(abs(own.before), abs(own.after or 0))
+        )
+        rows = [*map(_balance_row, worst[:_FIRST_COVARIATES])]
+        share = percent(arm.unsupported_share or 0.0)
+        return (
+            tag("h3", tag("bdi", arm.level)),
+            tag("p", f"Of the rows that it stands for, {share} have next to none like them in it.")
+            if arm.unsupported_share
+            else None,
+            dot_chart(rows, rule=0.0, span=(-_SMALL_DIFFERENCE, _SMALL_DIFFERENCE)),
+        )
+
+    return section(
+        f"Balance: can each arm stand for {whom}?",
+        tag(
+            "p",
+            "The weights match each column's mean by construction, so that would prove nothing. "
+            "This compares the share of rows below each decile of a column instead, and shows the "
+            f"widest gap between the arm's observed rows and {whom}, in standard deviations.",
+        ),
+        legend(compared="before weighting", point="after"),
+        map(chart, result.arms or ()),
     )
 
 

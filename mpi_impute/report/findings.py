@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
-from mpi_impute.report.charts import Row, dot_chart, legend, round_number
+from mpi_impute.report.charts import Row, dot_chart, legend
 from mpi_impute.report.markup import Content, Markup, facts, section, tag
 from mpi_impute.results.listing import Line, Listing, grouping, listings
-from mpi_impute.results.records import Answer, Group, Interval, Share
+from mpi_impute.results.records import Answer, Group, Interval, Sensitivity, Share, Shifted
 from mpi_impute.results.summary import (
     Format,
+    allowances,
     bias_caveat,
     counted,
     design_facts,
+    format_to_show,
+    further_cells,
     number_format,
+    overview,
     percent,
 )
 
-_MAX_GROUPS = 200
+_MAX_GROUPS = 200  # A chart has at most this many lines.
+_MEANING_OF_ZERO = {"difference": "no difference", "coefficient": "no slope", "effect": "no effect"}
 
 
 def title(result: Answer) -> tuple[str, str]:
@@ -39,8 +44,22 @@ def headline(result: Answer) -> Markup:
         tag("h1", words, tag("bdi", name)),
         _mean(result, shown) if result.shares is None else _shares(result),
         facts(figures, "dl.tiles"),
+        tag("p.note", f"The standard error includes {allowances(result)}.")
+        if result.shares is None and allowances(result)
+        else None,
         facts(design) if design else None,
     )
+
+
+def all_responses(result: Answer) -> Markup:
+    """Show several responses in one table."""
+    title, (header, *rows) = overview(result)
+    table = tag(
+        "table",
+        tag("tr", (tag("th", cell) for cell in header)),
+        (tag("tr", (tag("td", cell) for cell in row)) for row in rows),
+    )
+    return tag("header", tag("h1", title), tag("div.wide", table))
 
 
 def _mean(result: Answer, shown: Format) -> Content:
@@ -73,6 +92,7 @@ def _story(result: Answer) -> Content:
         name,
         f" is {where}. The estimate fills those in from observed rows that are alike in "
         f"{counted(len(result.covariates), 'other column')}. ",
+        "They are then shifted, as said below. " if result.shift else None,
         (caveat := bias_caveat(result)) and f"{caveat} ",
     )
 
@@ -90,7 +110,8 @@ def further(result: Answer) -> Content:
     return [
         section(listing.title, _chart(result, listing))
         for listing in listings(result)[result.shares is not None :]
-        if listing.estimand not in ("mean", "quantile")
+        if listing.estimand != "mean"
+        and not (listing.estimand == "quantile" and listing.lines[0].group is None)
     ]
 
 
@@ -102,16 +123,17 @@ def _chart(result: Answer, listing: Listing) -> Content:
         entry = line.entry
         plain = entry.complete_case_mean if is_compared and isinstance(entry, Share) else None
         interval = _between(entry.ci, shown)
-        return Row(
-            line.label, shown(entry.estimate), entry.estimate, entry.ci, plain, None, interval
-        )
+        cells = further_cells(listing, line).items()
+        note = "; ".join(f"{heading} {cell}" for heading, cell in cells if cell != "-") or None
+        text = shown(entry.estimate)
+        return Row(line.label, text, entry.estimate, entry.ci, plain, note, interval)
 
     shown = number_format(line.entry for line in lines)
     rows, constant = [row(line, shown) for line in lines], None
     if listing.estimand == "coefficient":  # the constant would dwarf the slopes
         first = rows.pop(0)
         constant = tag("p.note", f"The constant is {first.text} ({first.text_note}).")
-    zero = {"difference": "no difference", "coefficient": "no slope"}.get(listing.estimand)
+    zero = _MEANING_OF_ZERO.get(listing.estimand)
     return (
         legend(
             point=f"estimate, with its {_level(result)}",
@@ -183,33 +205,54 @@ def quantiles(result: Answer) -> Content:
 
 
 def sensitivity(result: Answer) -> Content:
-    share, spread = result.diagnostics.missing_share, result.diagnostics.observed_sd
-    if result.is_complete or share <= 0 or result.shares is not None:
+    """Plot each estimate that was asked for against a shift of the missing responses."""
+    if not result.sensitivity:
         return None
-    shown = number_format([result])
-    step = round_number((spread or abs(result.estimate) or 1.0) / 10)
-
-    def row(steps: int) -> Row:
-        amount = steps * step
-        point, low, high = (value + share * amount for value in (result.estimate, *result.ci))
-        label = (
-            f"{abs(amount):.12g} {'higher' if steps > 0 else 'lower'}" if steps else "As imputed"
-        )
-        return Row(label, shown(point), point, (low, high), text_note=_between((low, high), shown))
-
+    spread = result.diagnostics.observed_sd
+    scale = (
+        f"For scale, the observed values have a standard deviation of "
+        f"{number_format([result])(spread)}."
+    )
+    if result.sensitivity[0].in_log_odds:
+        scale = "Each shift is in log odds: 1 higher multiplies the odds of a 1 by 2.7."
+    rows = "" if result.shift_where is None else f" where {result.shift_where}"
     return section(
         "Sensitivity: what if the missing values are different?",
         tag(
             "p",
-            "The estimate assumes that among rows that are otherwise alike, missing values are no "
-            "higher or lower than observed ones. The data cannot test that. If the missing values "
-            "differ from their imputations by some amount on average, the mean moves by ",
-            tag("b", f"{share:.3g} times that amount"),
-            f". A difference of {shown((result.ci[1] - result.estimate) / share)} would take it to "
-            f"the edge of its interval. For scale, the observed values have a standard deviation "
-            f"of {shown(spread)}.",
+            "Imputation assumes that among rows that are otherwise alike, missing values are no "
+            "higher or lower than observed ones. The data cannot test that. Here the missing "
+            f"values{rows} differ from their imputations by some amount. ",
+            scale,
         ),
-        dot_chart([*map(row, range(-2, 3))], rule=result.estimate),
+        (_curve(result, curve) for curve in result.sensitivity),
+    )
+
+
+def _curve(result: Answer, curve: Sensitivity) -> Content:
+    half_widths = [(point.ci[1] - point.ci[0]) / 4 for point in curve.points]
+    shown = format_to_show(max(abs(point.estimate) for point in curve.points), half_widths)
+
+    def row(point: Shifted) -> Row:
+        direction = "higher" if point.shift > 0 else "lower"
+        label = f"{abs(point.shift):.12g} {direction}" if point.shift else "As imputed"
+        note = _between(point.ci, shown)
+        return Row(label, shown(point.estimate), point.estimate, point.ci, text_note=note)
+
+    rows = [*map(row, curve.points)]
+    if curve.estimand == "mean":
+        share = result.diagnostics.missing_share
+        is_proportional = not curve.in_log_odds and result.shift_where is None
+        moves = "The mean moves by ", tag("b", f"{share:.3g} times that amount"), "."
+        return tag("p", moves) if is_proportional else None, dot_chart(rows, rule=result.estimate)
+    outcome = "No shift brings its interval to the edge of 0."
+    if curve.tipping_point is not None:
+        unit = " in log odds" if curve.in_log_odds else ""
+        outcome = f"Its interval just touches 0 at a shift of {curve.tipping_point:+.3g}{unit}."
+    return (
+        tag("h3", f"The {curve.estimand} ", tag("bdi", curve.label)),
+        tag("p", outcome),
+        dot_chart(rows, rule=0.0),
     )
 
 

@@ -26,17 +26,23 @@ def render_report(result: Answer, command: str, inputs: Sequence[Path]) -> str:
     answers = shown_answers(result)
     title = "; ".join("".join(findings.title(answer)) for answer in answers)
     head = tag("head", _META, tag("title", title), tag("style", style))
-    body = tag("main", map(_response, answers), provenance.rerun(result, command, inputs))
+    first = findings.headline(answers[0]) if len(answers) == 1 else findings.all_responses(result)
+    parts = [
+        (findings.headline(answer) if len(answers) > 1 else None, _response(answer))
+        for answer in answers
+    ]
+    body = tag(
+        "main", first, checks.warnings(result), parts, provenance.rerun(result, command, inputs)
+    )
     return f"<!DOCTYPE html>\n{tag('html', head, tag('body', body), lang='en')}\n"
 
 
 def _response(answer: Answer) -> Content:
     return (
-        findings.headline(answer),
-        checks.warnings(answer),
         findings.subgroups(answer),
-        findings.further(answer),
         findings.quantiles(answer),
+        findings.further(answer),
+        checks.arms(answer),
         checks.balance(answer),
         checks.overlap(answer),
         draws.comparison(answer.response, answer.draws),

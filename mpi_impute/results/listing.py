@@ -4,9 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Protocol, TypeVar
 
-from mpi_impute.results.records import Answer, Group, Interval, Share
+from mpi_impute.results.records import Answer, Arm, Effect, Group, Interval, Share
+
+P = TypeVar("P", Answer, Group)
+
+_REGRESSIONS = {
+    "binomial": ("Logistic regression", "odds ratio"),
+    "poisson": ("Poisson regression", "rate ratio"),
+}
 
 
 class Entry(Protocol):
@@ -29,12 +36,16 @@ class Line:
     entry: Entry
     group: str | None = None
     reference: str | None = None
-    term: str | None = None  # a level, a quantile's share, or a term of the regression
+    term: str | None = None  # a level, a quantile's share, a term of the regression, or an arm
 
     @property
     def label(self) -> str:
-        compared = self.group if self.reference is None else f"{self.group} − {self.reference}"
-        return ": ".join(part for part in (compared, self.term) if part is not None) or "all rows"
+        group, term = self.group, self.term
+        if isinstance(self.entry, Effect):
+            term = f"{term} − {self.reference}"
+        elif self.reference is not None:
+            group = f"{group} − {self.reference}"
+        return ": ".join(part for part in (group, term) if part is not None) or "all rows"
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,6 +56,7 @@ class Listing:
     title: str
     heading: str  # of the labels
     lines: list[Line]
+    ratio: str | None = None  # what the exponential of each estimate is called, if it has a name
 
 
 def grouping(answer: Answer) -> str:
@@ -57,10 +69,12 @@ def in_declared_order(answer: Answer) -> Answer:
 
     Where no order is declared, and for levels outside it, the result's own sorted order stands.
     """
-    orders = [*answer._group_orders, answer._level_order]
+    orders = [*answer._group_orders, answer._level_order, answer._arm_order]
     if not any(orders):
         return answer
-    *by_places, level_places = ({level: k for k, level in enumerate(own)} for own in orders)
+    *by_places, level_places, arm_places = (
+        {level: k for k, level in enumerate(own)} for own in orders
+    )
     for group in answer.groups or ():
         for places, level in zip(by_places, group.levels, strict=False):
             places.setdefault(level, len(places))
@@ -74,13 +88,21 @@ def in_declared_order(answer: Answer) -> Answer:
     def ordered(shares: list[Share] | None) -> list[Share] | None:
         return shares and sorted(shares, key=lambda share: level_key(share.level))
 
-    groups = sorted(answer.groups or (), key=group_key)
+    def with_arms_ordered(part: P) -> P:
+        def key(own: Arm | Effect) -> int:
+            return arm_places.get(own.level, len(arm_places))
+
+        if part.arms is None or part.effects is None:
+            return part
+        return replace(part, arms=sorted(part.arms, key=key), effects=sorted(part.effects, key=key))
+
+    groups = sorted(map(with_arms_ordered, answer.groups or ()), key=group_key)
     rank = {group.group: k for k, group in enumerate(groups)}
     differences = answer.differences and sorted(
         answer.differences, key=lambda own: (rank[own.group], level_key(own.level))
     )
     return replace(
-        answer,
+        with_arms_ordered(answer),
         groups=answer.groups and [replace(group, shares=ordered(group.shares)) for group in groups],
         shares=ordered(answer.shares),
         differences=differences,
@@ -123,10 +145,33 @@ def _listings(answer: Answer) -> Iterator[Listing]:
     yield Listing("total", f"Total of {name}", "of", totals)
     ratios = [Line(part.ratio, group) for group, part in parts if part.ratio]
     yield Listing("ratio", f"Ratio of {name} to {answer.ratio_to}", "in", ratios)
-    quantiles = [Line(quantile, term=f"{quantile.q:g}") for quantile in answer.quantiles or ()]
-    yield Listing("quantile", f"Quantiles of {name}", "quantile", quantiles)
+    quantiles = [
+        Line(own, group, term=f"{own.q:g}") for group, part in parts for own in part.quantiles or ()
+    ]
+    yield from _overall_and_by_group("quantile", f"Quantiles of {name}", by, quantiles)
+    title, ratio = _REGRESSIONS.get(answer.family or "", ("Regression", None))
     coefficients = [Line(found, term=found.term) for found in answer.coefficients or ()]
-    yield Listing("coefficient", f"Regression of {name}", "term", coefficients)
+    yield Listing("coefficient", f"{title} of {name}", "term", coefficients, ratio)
+
+    among = ", among the treated" if answer.effect == "att" else ""
+    arms = [Line(arm, group, term=arm.level) for group, part in parts for arm in part.arms or ()]
+    title = f"Mean of {name} under each level of {answer.treatment}{among}"
+    yield from _overall_and_by_group("arm", title, by, arms)
+    effects = [
+        Line(own, group, own.reference, own.level)
+        for group, part in parts
+        for own in part.effects or ()
+    ]
+    title = f"Effect of {answer.treatment} on {name}{among}"
+    yield from _overall_and_by_group("effect", title, by, effects)
+
+
+def _overall_and_by_group(
+    estimand: str, title: str, by: str, lines: list[Line]
+) -> Iterator[Listing]:
+    yield Listing(estimand, title, estimand, [line for line in lines if line.group is None])
+    in_groups = [line for line in lines if line.group is not None]
+    yield Listing(estimand, f"{title} {by}", f"group: {estimand}", in_groups)
 
 
 def with_mean(answer: Answer) -> list[Listing]:

@@ -76,6 +76,7 @@ class Diagnostics(_Record):
     design_effect: float | None
     residual_bias: float | None  # as measured on held-out rows, in standard errors
     extrapolation_error: float  # the part of the standard error that poor overlap adds
+    bias_error: float  # the part of the standard error that allows for the measured bias
 
 
 @dataclass(frozen=True, slots=True)
@@ -131,6 +132,9 @@ class Group(_Record):
     total: Estimate | None = None
     ratio: Estimate | None = None
     shares: list[Share] | None = None
+    quantiles: list[Quantile] | None = None
+    arms: list[Arm] | None = None
+    effects: list[Effect] | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -143,14 +147,68 @@ class Difference(_Record):
     std_error: float | None
     ci: Interval | None
     level: str | None = None  # whose shares differ, for a response of levels
+    p_value: float | None = None
+    tipping_point: float | None = None
 
 
 @dataclass(frozen=True, slots=True)
 class Coefficient(_Record):
+    """A coefficient of the regression, on the scale of its link."""
+
     term: str
     estimate: float
     std_error: float
     ci: Interval
+    p_value: float | None
+    tipping_point: float | None
+
+
+@dataclass(frozen=True, slots=True)
+class Arm(_Record):
+    """The mean had every row, or every treated row, got this level of the treatment."""
+
+    level: str
+    estimate: float | None
+    std_error: float | None
+    ci: Interval | None
+    n_observed: int
+    effective_sample_size: float
+    # These two are given for the whole table, and not in a group.
+    unsupported_share: float | None = None
+    balance: list[Balance] | None = None  # of each covariate's whole distribution
+
+
+@dataclass(frozen=True, slots=True)
+class Effect(_Record):
+    """The mean of one arm less that of the reference arm."""
+
+    level: str
+    reference: str
+    estimate: float | None
+    std_error: float | None = None
+    ci: Interval | None = None
+    p_value: float | None = None
+    tipping_point: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Shifted(_Record):
+    """An estimate, were the missing responses higher than their imputations by `shift`."""
+
+    shift: float
+    estimate: float
+    ci: Interval
+
+
+@dataclass(frozen=True, slots=True)
+class Sensitivity(_Record):
+    """One estimate under a few shifts."""
+
+    estimand: str
+    label: str
+    in_log_odds: bool
+    tipping_point: float | None
+    points: list[Shifted]
 
 
 @dataclass(frozen=True, slots=True)
@@ -160,6 +218,7 @@ class Target(_Record):
     name: str
     n_rows: int
     weights: str | None
+    exact: bool
 
 
 @dataclass(frozen=True, slots=True)
@@ -180,7 +239,7 @@ class Answer:
     estimate: float | Any
     std_error: float | Any
     ci: Interval | Any
-    degrees_of_freedom: int | None  # None for the normal distribution
+    degrees_of_freedom: float | None  # None for the normal distribution
     n_rows: int
     n_observed: int
     complete_case_mean: float | Any
@@ -202,6 +261,9 @@ class Answer:
     replicate_weights: list[str] | None
     replicate_type: str | None
     ratio_to: str | None
+    treatment: str | None
+    shift: float | None
+    shift_where: str | None
     target: Target | None
     tuning: Tuning
     diagnostics: Diagnostics
@@ -214,12 +276,19 @@ class Answer:
     ratio: Estimate | None = None
     differences: list[Difference] | None = None
     coefficients: list[Coefficient] | None = None
+    family: str | None = None
+    effect: str | None = None
+    arms: list[Arm] | None = None
+    effects: list[Effect] | None = None
+    sensitivity: list[Sensitivity] | None = None
     shares: list[Share] | None = None
     draws: Draws | None = None
     responses: Sequence[Answer] | None = None
-    # The order of levels that the input declares: for each column of `by`, and for the response.
+    # The order of levels that the input declares: for each column of `by`, for the response, and
+    # for the treatment.
     _group_orders: Sequence[Sequence[str]] = field(default=(), repr=False, compare=False)
     _level_order: Sequence[str] = field(default=(), repr=False, compare=False)
+    _arm_order: Sequence[str] = field(default=(), repr=False, compare=False)
 
     @property
     def is_complete(self) -> bool:

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 _LABELS = "response", "estimand", "group", "reference", "term"
 _NUMBERS = "estimate", "std_error", "ci_low", "ci_high"
+_OF_CONTRASTS = "p_value", "tipping_point"
 
 
 @dataclass(frozen=True, slots=True, kw_only=True, repr=False)
@@ -49,7 +50,7 @@ class Result(Answer, Completing):
     def to_frame(self) -> pandas.DataFrame:
         """Every estimate as a row of one pandas table.
 
-        `term` is a share's level, a quantile's share, or a term of the regression.
+        `term` is a share's level, a quantile's share, a term of the regression, or an arm.
 
         >>> import mpi_impute
         >>> y, by = [2.0, 4.0, 6.0, 8.0], ["a", "a", "b", "b"]
@@ -67,13 +68,14 @@ class Result(Answer, Completing):
             (
                 *(answer.response, listing.estimand, line.group, line.reference, line.term),
                 *(line.entry.estimate, line.entry.std_error, *(line.entry.ci or (None, None))),
+                *(getattr(line.entry, key, None) for key in _OF_CONTRASTS),
             )
             for answer in self.responses or [self]
             for listing in with_mean(answer)
             for line in listing.lines
         ]
-        frame = pandas.DataFrame(rows, columns=[*_LABELS, *_NUMBERS])
-        return frame.astype(dict.fromkeys(_NUMBERS, float))
+        frame = pandas.DataFrame(rows, columns=[*_LABELS, *_NUMBERS, *_OF_CONTRASTS])
+        return frame.astype(dict.fromkeys([*_NUMBERS, *_OF_CONTRASTS], float))
 
     def __repr__(self) -> str:
         return summarise(self, with_warnings=True)

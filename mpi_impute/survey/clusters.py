@@ -13,7 +13,7 @@ from mpi_impute.table.hashing import uniform
 
 # The totals are sorted and sent one bucket at a time, so that only a part of them is ever copied.
 _N_BUCKETS = 16
-_MAX_PENDING = 2**18  # Subtotals wait until there are this many, which makes sorting them cheap.
+_MAX_PENDING = 2**21  # Subtotals wait until they hold this many numbers, and are sorted together.
 # Any large odd number serves to mix a domain and a key into one 64-bit sort key.
 _DOMAIN_MULTIPLIER = np.int64(0x5851F42D4C957F2D)
 
@@ -99,7 +99,7 @@ class ClusterTotals:
 
     def add(self, cells: Subtotals) -> None:
         self._pending.append(cells)
-        self._n_pending += len(cells)
+        self._n_pending += cells.totals.size + 3 * len(cells)
         if self._n_pending > _MAX_PENDING:
             self._flush()
 

@@ -25,14 +25,21 @@ Sides = list[tuple[Ints, Any]]  # for the sample and the target: its rows in a b
 
 @dataclass(frozen=True, slots=True)
 class TwoSampleDesign:
+    """The table holds the sample's rows and then the target's, each under its own design."""
+
     sample: Design
     target: Design
     in_target: str  # the column that is 1 in the target's rows
+    is_target_exact: bool  # whether the target is a census or known counts, and adds no variance
     recomputes = False  # the sample's weights enter every statistic linearly
 
     @property
     def n_clusters(self) -> int | None:
         return self.sample.n_clusters
+
+    @property
+    def has_fpc(self) -> bool:
+        return self.sample.has_fpc
 
     @property
     def columns(self) -> list[str]:
@@ -44,14 +51,14 @@ class TwoSampleDesign:
         return [(rows, own.units(block.take(rows), columns.take(rows))) for own, rows in sides]
 
     def accumulator(self, shape: ScoreShape) -> TwoSampleAccumulator:
-        return TwoSampleAccumulator(
-            (self.sample.accumulator(shape), self.target.accumulator(shape))
-        )
+        both = self.sample.accumulator(shape), self.target.accumulator(shape)
+        return TwoSampleAccumulator(both, self.is_target_exact)
 
 
 @dataclass(frozen=True, slots=True)
 class TwoSampleAccumulator:
     accumulators: tuple[ScoreAccumulator, ScoreAccumulator]
+    is_target_exact: bool
 
     def summary(self, units: Sides, scores: Scores) -> list[Any]:
         pairs = zip(self.accumulators, units, strict=True)
@@ -66,7 +73,8 @@ class TwoSampleAccumulator:
         sample, target = (accumulator.totals() for accumulator in self.accumulators)
 
         def covariance(statistic: Statistic, sums: Floats) -> Covariance:
-            return sample.covariance(statistic, sums) + target.covariance(statistic, sums)
+            own = sample.covariance(statistic, sums)
+            return own if self.is_target_exact else own + target.covariance(statistic, sums)
 
         return Totals(
             sample.sums + target.sums,

@@ -75,8 +75,9 @@ class Where:
     notices: tuple[Notice, ...] = ()
 
 
-def parse_where(text: str, dataset: Dataset) -> Where:
-    return _WhereParser(text, dataset).where()
+def parse_where(text: str, dataset: Dataset, keyword: str = "where") -> Where:
+    """Parse the condition of the option `keyword`, which an error names."""
+    return _WhereParser(text, dataset, keyword).where()
 
 
 def quote_name(name: str) -> str:
@@ -114,8 +115,9 @@ class _Token:
 class _WhereParser:
     """A recursive-descent parser, with a method for each rule of the grammar above."""
 
-    def __init__(self, text: str, dataset: Dataset) -> None:
+    def __init__(self, text: str, dataset: Dataset, keyword: str) -> None:
         self._text, self._dataset = text, dataset
+        self._keyword = keyword
         self._columns: dict[str, None] = {}
         self._levels: dict[ValueComparison, None] = {}
         self._orderings: dict[ValueComparison, None] = {}
@@ -293,5 +295,5 @@ class _WhereParser:
         )
         pointer = " " * (at - start) + "^"
         raise InputError(
-            f"{flag('where')}, at character {at + 1}: {cause}\n  {line}\n  {pointer}"
+            f"{flag(self._keyword)}, at character {at + 1}: {cause}\n  {line}\n  {pointer}"
         ) from None

@@ -124,3 +124,28 @@ def test_ranks_and_streaming_change_nothing(files, design, monkeypatch):
     monkeypatch.setattr("mpi_impute.encoding.table._MAX_CACHED_BYTES", 0)
     alone = run_flags(files / "sample.parquet", flags).to_dict()
     assert estimates(spread) == pytest.approx(estimates(alone), rel=1e-7, abs=1e-9)
+
+
+def test_a_warning_that_differs_between_levels_names_its_level():
+    band = BAND.mask(FRAME.y.isna())[:600]
+    band[(band == "top") & (FRAME.a[:600] > 0)] = "mid"
+    X = columns_of(FRAME[:600]).assign(twin=FRAME.a[:600], town=np.arange(600) % 25)
+    result = mpi_impute.estimate(X, band, by="town")
+    common = [own.code for own in result.warnings if not own.message.startswith("For the share")]
+    assert "dropped_column" in common
+    assert len(common) == len(set(common))
+
+
+def test_several_responses_share_one_table_and_one_list_of_warnings(tmp_path):
+    table = FRAME[:900].assign(band=BAND.mask(FRAME.y.isna()), twin=FRAME.a)
+    result = mpi_impute.estimate(
+        table, ["y", "band"], covariates=["a", "twin"], by="region", report=tmp_path / "page.html"
+    )
+    _, header, first, *levels = repr(result).split("\n")[:6]
+    assert header.split()[-3:] == ["east", "north", "west"]
+    assert [line.split()[1] for line in levels] == ["low", "mid", "top"]
+    shown = [float(word.strip("()")) for word in first.split()[-6:]]
+    expected = [value for own in result.groups for value in (own.estimate, own.std_error)]
+    assert shown == pytest.approx(expected, abs=1e-3)
+    for text in repr(result), (tmp_path / "page.html").read_text():
+        assert text.count("twin&#x27; ") + text.count("twin' ") == 1

@@ -173,3 +173,11 @@ def test_groups_are_named_as_they_are_written(tmp_path):
     ]:
         by_day = mpi_impute.estimate(x, y, by=start + place.astype("m8[D]"))
         assert [group.group for group in by_day.groups] == names
+
+
+def test_rows_of_no_weight_are_counted_in_their_groups():
+    frame = survey_frame(1_000)
+    frame.loc[:99, "w"] = 0.0
+    result = mpi_impute.estimate(columns_of(frame), frame.y, by="region", weights="w")
+    counts = frame.y.groupby(frame.region).agg(["size", "count"]).to_numpy().tolist()
+    assert [[group.n_rows, group.n_observed] for group in result.groups] == counts

@@ -8,7 +8,7 @@ from scipy.special import expit
 from scipy.stats import norm
 
 import mpi_impute
-from analyst_support import ALL_OPTIONS, columns_of, numbers, survey_frame
+from analyst_support import ALL_OPTIONS, columns_of, estimates, numbers, survey_frame
 from mpi_impute.encoding import table
 from mpi_impute.inference import quantiles
 from mpi_impute.parallel import order_statistics as ranking
@@ -112,6 +112,35 @@ def test_streaming_gives_what_memory_gives(monkeypatch):
 def test_ranking_against_sorting(pairs, places):
     values, weights = np.array(pairs).T
     masses, expanded = np.array(places) + 0.5, np.sort(np.repeat(values, weights.astype(int)))
-    pieces = [(values[:3], weights[:3]), (values[3:], weights[3:])]
+    pieces = [ranking.Weighted(values[part], weights[part]) for part in (slice(3), slice(3, None))]
     found = ranking.smallest_reaching(Communicator(), lambda: pieces, masses)
     assert found.tolist() == expanded[np.minimum(places, len(expanded) - 1)].tolist()
+
+
+def test_ranking_within_many_domains_against_sorting():
+    random = np.random.default_rng(0)
+    values = random.normal(size=60_000).round(2) * 10.0 ** random.integers(-3, 4, 60_000) + 0.0
+    domain, wanted = np.arange(60_000) % 6_000, np.repeat(np.arange(6_000), 2)
+    pieces = [ranking.Weighted(values, np.ones(60_000), domain)]
+    masses = np.tile([2.5, 7.5], 6_000)
+    found = ranking.smallest_reaching(Communicator(), lambda: pieces, masses, wanted)
+    assert found.tolist() == np.sort(values.reshape(10, -1), axis=0)[[2, 7]].T.ravel().tolist()
+
+
+def test_each_group_has_its_own_quantiles():
+    frame = survey_frame(12_000)
+    frame.loc[:9, ["region", "y"]] = "void", np.nan
+    result = mpi_impute.estimate(columns_of(frame), frame.y, by="region", quantiles=SHARES)
+    for group in result.groups:
+        assert (group.quantiles is None) == (group.group == "void")
+        for found in group.quantiles or ():
+            truth = frame.full[frame.region == group.group].quantile(found.q)
+            assert abs(found.estimate - truth) < 3 * found.std_error < 0.7
+
+
+def test_scoring_in_batches_changes_nothing(monkeypatch):
+    frame = survey_frame(2_000)
+    together = mpi_impute.estimate(columns_of(frame), frame.y, **ALL_OPTIONS)
+    monkeypatch.setattr(quantiles, "_BATCH_CELLS", 1)
+    apart = mpi_impute.estimate(columns_of(frame), frame.y, **ALL_OPTIONS)
+    assert estimates(apart.to_dict()) == pytest.approx(estimates(together.to_dict()), rel=1e-9)

@@ -71,7 +71,7 @@ def test_the_page_of_a_job_on_two_ranks_shows_its_result_and_runs_again(tmp_path
     result = estimate_json(source, "--response", "y", *ALL_FLAGS, "--report", path, ranks=2)
     page = Page(path)
     page.check()
-    assert len(page.within("h2")) == 7
+    assert len(page.within("h2")) == 8
     for entry in result, *result["groups"], *result["quantiles"]:
         assert f"{entry['estimate']:.3f}"[:-1] in page.text
     assert f"{result['complete_case_mean']:.4f}"[:-2] in page.text
@@ -161,7 +161,12 @@ def test_warnings_come_first_in_plain_words(tmp_path, frame):
 
 def test_nothing_missing(tmp_path, frame):
     _, page = report(tmp_path, columns_of(frame), frame.full, **ALL_OPTIONS)
-    assert page.within("h2") == ["By region", "Quantiles", "Run it again"]
+    assert page.within("h2") == [
+        "By region",
+        "Quantiles",
+        "Quantiles of y by region",
+        "Run it again",
+    ]
     assert "nothing was imputed" in page.text
 
 

@@ -70,6 +70,28 @@ def test_a_curve_is_followed_in_the_mean_the_groups_and_the_regression():
     assert not result.ci[0] < result.complete_case_mean < result.ci[1]
 
 
+def test_an_exact_target_adds_no_variance():
+    _, of_fit, _ = by_hand(SAMPLE)
+    assert over(target_exact=True).std_error ** 2 == pytest.approx(900 * of_fit.var(), rel=1e-7)
+
+
+def test_the_quantiles_are_the_targets():
+    for found in over(basis=None, quantiles=[0.25, 0.5, 0.75]).quantiles:
+        truth = np.quantile(TARGET.y, found.q, weights=TARGET.w, method="inverted_cdf")
+        assert abs(found.estimate - truth) < 3 * found.std_error < 0.5
+    assert np.quantile(SAMPLE.y, 0.75) > found.estimate + 2 * found.std_error
+
+
+def test_the_written_weights_make_the_sample_stand_for_the_target(tmp_path):
+    sample = SAMPLE.assign(y=SAMPLE.y.mask(SAMPLE.b > 1))
+    result = over(sample=sample, imputed=tmp_path / "out.csv", with_weights=True)
+    written = pd.read_csv(tmp_path / "out.csv")
+    assert list(written.weight == 0) == list(sample.y.isna())
+    assert written.weight @ sample.a == pytest.approx(TARGET.w @ TARGET.a)
+    assert written.weight.sum() == pytest.approx(TARGET.w.sum())
+    assert np.average(written.y, weights=written.weight) == pytest.approx(result.estimate)
+
+
 def test_a_level_that_only_the_target_has_is_named():
     result = over(TARGET.assign(kind=TARGET.kind.mask(TARGET.index < 150, "r")))
     assert "poor_overlap" in codes(result)
@@ -87,7 +109,9 @@ def test_columns_that_the_target_lacks():
         over(TARGET.drop(columns="b"), covariates=["a", "b"])
 
 
-@pytest.mark.parametrize("keywords", [{"quantiles": 0.5}, {"imputed": "out.csv"}, {"paper": True}])
+@pytest.mark.parametrize(
+    "keywords", [{"treatment": "kind"}, {"imputed": "out.csv"}, {"paper": True}]
+)
 def test_what_a_target_cannot_honour(keywords):
     with pytest.raises(InputError, match="target="):
         over(weights=None, basis=None, **keywords)
