@@ -19,6 +19,7 @@ _NUMBER = re.compile(r"(?<![\w.])-?\d+(?:,\d{3})*(?:\.\d+)?")
 _SEARCH_COUNTS = re.compile(r"[\d,]+ (term|round)s?")
 _SHARE_OF_ERROR = 1 / 3
 _BALANCE_SLACK = 0.01  # in standard deviations
+_TIPPING_SLACK = 0.15  # An estimate that moves by a share of its error moves its tipping point too.
 _EFFECTIVE_SLACK = 0.05  # as a share of the effective sample
 
 
@@ -81,13 +82,17 @@ def _agree(shown, printed, std_error):
 
 def _slack(line, number, std_error):
     label, decimals = line.lstrip(), [n for n in _numbers(line) if "." in n]
+    is_tipping_point = "<0.001" in line and line.endswith(number)
+    if is_tipping_point:
+        return _TIPPING_SLACK * abs(float(number))
     if label.startswith("effective sample"):
         return _EFFECTIVE_SLACK * float(number)
     if label.startswith("balance"):
         return _BALANCE_SLACK
     if "." not in number or label.startswith(("rows", "complete-case mean")):
         return 0.0
-    is_table_row = len(decimals) == 4  # an estimate, its own error, and its interval
+    # An estimate comes with its own error and its interval, and a contrast with two figures more.
+    is_table_row = len(decimals) in (4, 6)
     return _SHARE_OF_ERROR * float(decimals[1] if is_table_row else std_error)
 
 
