@@ -31,8 +31,18 @@ from mpi_impute.plan import FitPlan
 from mpi_impute.table.blocks import Block
 
 
+def find_groups(table: Table, options: Options) -> Grouping | None:
+    """The groups of `by`, if it is given. Every rank must call it."""
+    return Grouping(table, options.by) if options.by else None
+
+
 def estimate_and_check(
-    plan: FitPlan, table: Table, samples: Samples, fit: Fit, is_level: bool
+    plan: FitPlan,
+    table: Table,
+    samples: Samples,
+    fit: Fit,
+    grouping: Grouping | None,
+    is_level: bool,
 ) -> PartialResult:
     """The estimates, the diagnostics and the warnings. Every rank must call it.
 
@@ -46,7 +56,6 @@ def estimate_and_check(
     if plan.target is not None:
         notices += target_level_notices(table)
     setting, of_shift = _setting(plan, table, samples, fit, is_level)
-    grouping = Grouping(table, options.by) if options.by else None
 
     # One pass scores the means and the coefficients, and makes the checks.
     measures = Measures(setting, options.total, options.ratio_to)

@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 from mpi_impute import pipeline
 from mpi_impute.arguments import ArrayArguments, are_names
 from mpi_impute.inputs import read_options
-from mpi_impute.io.dataset import open_arrays
+from mpi_impute.io.dataset import Dataset, open_arrays
 from mpi_impute.options import OPTIONS, Command, Options, keywords_of, parse_options
 from mpi_impute.options.table import PathLike
 from mpi_impute.options.values import is_path, listed, parse_names
 from mpi_impute.parallel.communicator import Communicator
-from mpi_impute.parallel.threads import using_threads
+from mpi_impute.parallel.memory import blaming_the_cap
 from mpi_impute.phrases import naming_keywords
 from mpi_impute.results.result import Result
 
@@ -79,6 +79,7 @@ def estimate(
     save_model: PathLike | None = None,
     json: PathLike | None = None,
     report: PathLike | None = None,
+    checkpoint: PathLike | None = None,
     overwrite: bool = False,
     encoding: str | None = None,
     delimiter: str | None = None,
@@ -154,13 +155,15 @@ def estimate(
             distributed weighted cross-validation.
         shards: The number of the paper's machines. By default there is one for each 5,000 rows.
         seed: The seed of the samples and the draws.
-        imputed: A .h5, .parquet or .csv file for the completed response.
+        imputed: A .h5, .parquet or .csv file for the completed response. Text that ends in "/"
+            names a folder of Parquet files, which the ranks write side by side.
         draws: The number of multiple imputations to add to that file.
         keep_columns: Whether to add the input's other columns to that file.
         with_weights: Whether to add each observed row's weight to that file.
         save_model: A file for the fitted model, which `load` reads.
         json: A file for the result as JSON.
         report: A file for an HTML page about the result.
+        checkpoint: A folder that keeps the finished stages, from which the same call resumes.
         overwrite: Whether `imputed` and `save_model` may replace existing files.
         encoding: The encoding of a text file, such as "cp1251".
         delimiter: The character between the fields of a text file, or "tab" or "space".
@@ -181,14 +184,15 @@ def estimate(
     with _joined(comm) as ranks:
         arrays = ArrayArguments(X, y, keywords)
         options = parse_options(keywords, as_arrays=arrays.keywords)
-        with (
-            using_threads(options.threads, ranks.size),
-            open_arrays(X, arrays.extras, ranks, read_options(options)) as dataset,
-        ):
-            options = arrays.named_in(dataset, options)
-            for name in options.responses:
+
+        def opened() -> tuple[Dataset, Options]:
+            dataset = open_arrays(X, arrays.extras, ranks, read_options(options))
+            named = arrays.named_in(dataset, options)
+            for name in named.responses:
                 dataset.add_missing(name, options.missing.get("", ()))
-            return pipeline.run(dataset, options, ranks, caller)
+            return dataset, named
+
+        return pipeline.run(opened, options, ranks, caller)
 
 
 def estimate_files(
@@ -241,6 +245,7 @@ def estimate_files(
     save_model: PathLike | None = None,
     json: PathLike | None = None,
     report: PathLike | None = None,
+    checkpoint: PathLike | None = None,
     overwrite: bool = False,
     encoding: str | None = None,
     delimiter: str | None = None,
@@ -287,7 +292,12 @@ def _keywords(arguments: Mapping[str, Any], command: Command) -> dict[str, Any]:
 @contextmanager
 def _joined(mpi_comm: Any) -> Iterator[Communicator]:
     """The caller's ranks. An error on one of them inside the block is raised on all."""
-    with closing(Communicator(mpi_comm)) as comm, naming_keywords(), comm.together():
+    with (
+        closing(Communicator(mpi_comm)) as comm,
+        naming_keywords(),
+        comm.together(),
+        blaming_the_cap(),
+    ):
         yield comm
 
 

@@ -19,8 +19,11 @@ from mpi_impute.options import OPTIONS, SIEVE_METHODS, Options
 from mpi_impute.outputs import Completed
 from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.plan import FitPlan
-from mpi_impute.results.records import Candidate, Communication, Timings, Tuning
+from mpi_impute.progress import Clock
+from mpi_impute.results.records import Candidate, Communication, Stage, Timings, Tuning
 from mpi_impute.results.result import Result
+
+OPENING, WRITING = "opening the input", "writing"  # These two stages are no part of the fit.
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,19 +71,18 @@ def assemble(
     plan: FitPlan,
     responses: Mapping[str, ResponseResult],
     completed: Completed,
-    seconds: tuple[float, float],
-    started: float,
+    clock: Clock,
 ) -> Result:
     """The result of the first response, which holds those of all if there are several.
 
-    `seconds` is this rank's time spent reading and fitting. Every rank must call it.
+    Every rank must call it.
     """
     treatment = plan.options.treatment
     shared = _settings(plan)
     shared["communication"] = _communication(plan.comm)
-    # The timings are those of the rank that read longest, as the others spent that time waiting.
-    total = time.perf_counter() - started
-    shared["timings"] = Timings(*plan.comm.allreduce_by((*seconds, total), max))
+    shared["timings"] = _timings(
+        clock, sum(own.read_seconds for own in responses.values()), plan.comm
+    )
     results = [
         Result(
             **shared,
@@ -116,3 +118,32 @@ def _communication(comm: Communicator) -> Communication:
     rounds, all_rounds = comm.rounds[EXCHANGE], comm.rounds.total()
     sent, all_sent = comm.allreduce(np.array([comm.bytes_sent[EXCHANGE], comm.bytes_sent.total()]))
     return Communication(rounds, int(sent), all_rounds - rounds, int(all_sent - sent))
+
+
+def _timings(clock: Clock, read_seconds: float, comm: Communicator) -> Timings:
+    """`read_seconds` is the time that this rank spent reading rows while it fitted."""
+    total = time.perf_counter() - clock.started
+    reading = clock.seconds.get(OPENING, 0.0) + read_seconds
+    fitting = total - reading - clock.seconds.get(WRITING, 0.0)
+    by_stage = {name: (seconds, clock.waiting[name]) for name, seconds in clock.seconds.items()}
+    overall, by_stage = comm.allreduce_by(((reading, fitting, total), by_stage), _combined)
+    stages = [
+        Stage(name, seconds, min(waiting / comm.size / seconds, 1.0) if seconds else 0.0)
+        for name, (seconds, waiting) in by_stage.items()
+    ]
+    return Timings(*overall, stages)
+
+
+_Times = tuple[tuple[float, float, float], dict[str, tuple[float, float]]]
+
+
+def _combined(left: _Times, right: _Times) -> _Times:
+    """Take each stage's longest time and its total waiting.
+
+    The overall times are those of the rank that read longest, as the others spent that waiting.
+    """
+    stages = dict(left[1])
+    for name, (seconds, waiting) in right[1].items():
+        other_seconds, other_waiting = stages.get(name, (0.0, 0.0))
+        stages[name] = max(seconds, other_seconds), waiting + other_waiting
+    return max(left[0], right[0]), stages

@@ -2,68 +2,98 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from pathlib import Path
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
 
-from mpi_impute import outputs
-from mpi_impute.analysis import estimate_and_check
-from mpi_impute.assembly import ResponseResult, assemble, describe_fit, of_levels
+from mpi_impute import outputs, progress
+from mpi_impute.analysis import estimate_and_check, find_groups
+from mpi_impute.assembly import OPENING, WRITING, ResponseResult, assemble, describe_fit, of_levels
 from mpi_impute.encoding.samples import Samples
 from mpi_impute.encoding.table import Table, check_size
 from mpi_impute.imputation.fitted import Fitted
 from mpi_impute.inputs import open_target, read_options, resolve_columns
+from mpi_impute.io import checkpoints
 from mpi_impute.io.dataset import Dataset, open_files
+from mpi_impute.io.paths import blaming_changes, check_unchanged
+from mpi_impute.io.writers import Publication
+from mpi_impute.io.writers.distributed import publish_if_unchanged
 from mpi_impute.nuisance import methods
 from mpi_impute.options import SIEVE_METHODS, Options
 from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.parallel.threads import using_threads
 from mpi_impute.plan import FitPlan
 from mpi_impute.results.result import Result
+from mpi_impute.resuming import resumable
 
 
 @dataclass(frozen=True, slots=True)
 class Caller:
-    """Who started a run, and when."""
+    """What a run needs to know of whoever started it."""
 
     command: str  # The report shows it, so that a reader can run the job again.
     keeps_model: bool  # A caller in Python may predict or draw from the result later.
-    started: float = field(default_factory=time.perf_counter)
+    # The root calls this once the outputs are in place. If it fails, they are taken back.
+    announce: Callable[[Result], None] | None = None
 
 
 def run_on_files(
     paths: Sequence[str], options: Options, comm: Communicator, caller: Caller
 ) -> Result:
-    """Open a table of one or more files, and `run` on it. Every rank must call it."""
-    # Parsing a CSV file may take long, so an output that cannot be written is refused first.
-    outputs.check(options, [Path(path) for path in paths], comm)
-    with (
-        using_threads(options.threads, comm.size),
-        open_files(paths, comm, read_options(options), options.dedicated_root) as dataset,
-    ):
-        return run(dataset, options, comm, caller)
+    """`run` on a table of one or more files. Every rank must call it."""
+
+    def opened() -> tuple[Dataset, Options]:
+        return open_files(paths, comm, read_options(options), options.dedicated_root), options
+
+    return run(opened, options, comm, caller, paths)
 
 
-def run(dataset: Dataset, options: Options, comm: Communicator, caller: Caller) -> Result:
-    """Estimate all that the options ask for, and write the outputs. Every rank must call it."""
-    with open_target(options, dataset, comm) as target:
-        opened = time.perf_counter()
-        options = resolve_columns(options, dataset, target)
-        inputs = [*dataset.paths, *(target.paths if target else ())]
-        plan = FitPlan(dataset, target, options, comm)
-        outputs.check(options, inputs, comm)
+def run(
+    open_input: Callable[[], tuple[Dataset, Options]],
+    options: Options,
+    comm: Communicator,
+    caller: Caller,
+    paths: Sequence[str] = (),
+) -> Result:
+    """Estimate all that the options ask for, and write the outputs. Every rank must call it.
 
-        readers = {response: plan.readers(response) for response in options.responses}
-        found = {response: _estimate_response(plan, own) for response, own in readers.items()}
-        reading = sum(own.read_seconds for own in found.values())
-        fitting = time.perf_counter() - opened - reading
-        reading += opened - caller.started
+    `open_input` gives the table, and the options with names for any columns that came as arrays.
+    """
+    with ExitStack() as stack:
+        clock = stack.enter_context(progress.timed())
+        stack.enter_context(using_threads(options.threads, comm.size))
 
-        fits = {response: own.fitted for response, own in found.items()}
-        completed = outputs.write_completed(options, dataset, fits, caller.keeps_model)
-        result = assemble(plan, found, completed, (reading, fitting), caller.started)
-        outputs.write_result(options, result, caller.command, inputs, comm)
+        with progress.stage(OPENING):
+            outputs.check(options, paths, comm)  # This comes first, as a CSV file opens slowly.
+            dataset, options = open_input()
+            stack.enter_context(dataset)
+            target = stack.enter_context(open_target(options, dataset, comm))
+            files = [*dataset.files, *(target.files if target else ())]
+            stack.enter_context(blaming_changes(files))
+            inputs = [file.path for file in files]
+            outputs.check(options, inputs, comm)
+            plan = FitPlan(dataset, target, resolve_columns(options, dataset, target), comm)
+            options = plan.options
+            readers = {response: plan.readers(response) for response in options.responses}
+
+        with resumable(plan, files):
+            found = {}
+            for number, response in enumerate(readers, start=1):
+                with checkpoints.scope(f"response {number}"):
+                    found[response] = _estimate_response(plan, readers[response])
+
+        publication = stack.enter_context(Publication(is_guarded=True))
+        with progress.stage(WRITING):
+            check_unchanged(files)
+            fits = {response: own.fitted for response, own in found.items()}
+            done = outputs.write_completed(options, dataset, fits, caller.keeps_model, publication)
+        result = assemble(plan, found, done, clock)
+        if comm.is_root:
+            outputs.write_result(options, result, caller.command, inputs, publication)
+        publish_if_unchanged(publication, files, comm)
+        if comm.is_root and caller.announce is not None:
+            caller.announce(result)
     return result
 
 
@@ -73,24 +103,30 @@ def _estimate_response(
     """A response of numbers takes one fit, and a response of levels takes one for each level."""
     if None in readers:
         return _estimate_column(plan, readers[None], is_level=False)
-    return of_levels(
-        {str(level): _estimate_column(plan, read, is_level=True) for level, read in readers.items()}
-    )
+    levels = {}
+    for number, (level, read) in enumerate(readers.items(), start=1):
+        with checkpoints.scope(f"level {number}"):
+            levels[str(level)] = _estimate_column(plan, read, is_level=True)
+    return of_levels(levels)
 
 
 def _estimate_column(plan: FitPlan, read: Callable[[], Table], is_level: bool) -> ResponseResult:
-    options = plan.options
+    options, comm = plan.options, plan.comm
 
     # Read: profile and encode the columns, and draw the pilot sample.
-    table = read()
-    check_size(table)
-    samples = Samples(table, options.seed, growing=not options.paper)
+    with progress.stage("reading"):
+        table = read()
+        check_size(table)
+        grouping = find_groups(table, options)  # Too many groups are refused before any fit.
+        samples = Samples(table, options.seed, growing=not options.paper)
 
     # Fit the nuisance functions: the outcome regression and the inverse propensity weights.
-    fit = methods.fit(table, samples, options)
+    with progress.stage("fitting"):
+        fit = methods.fit(table, samples, options)
 
     # Estimate every estimand and check the fit, in one pass over the rows.
-    found = estimate_and_check(plan, table, samples, fit, is_level)
+    estimate = partial(estimate_and_check, plan, table, samples, fit, grouping, is_level)
+    found = checkpoints.kept("estimating", estimate, comm)
 
     fitted = Fitted.of(table, samples, fit, options)
     found += describe_fit(table, fit, options)

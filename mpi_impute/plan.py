@@ -26,6 +26,7 @@ from mpi_impute.target import TargetRows
 # Strata are a covariate by default, unless they are too many or too small to learn from.
 _MAX_STRATA = 1_000
 _ROWS_PER_STRATUM = 30
+_COLUMN_KEYWORDS = [keyword for keyword, own in OPTIONS.items() if own.value.names_columns]
 
 
 class FitPlan:
@@ -46,6 +47,7 @@ class FitPlan:
         self.options, self.comm = options, comm
         self._offered = own_columns(dataset)
         self.types = dataset.types
+        self._used = {name for keyword in _COLUMN_KEYWORDS for name in options.named_by(keyword)}
         named = [*options.responses, options.strata, options.ratio_to]
         self._dataset = Strict(dataset, [name for name in named if name is not None])
         stack = None if target is None else Stacked(dataset, target)
@@ -64,7 +66,9 @@ class FitPlan:
         A response of numbers has one, under None. A response of levels has one for the 0/1 column
         of each level. The tables are read one at a time, so that only one is in memory.
         """
-        dataset, roles = self._with_design(self._roles(response))
+        roles = self._roles(response)
+        self._used |= {response, *roles.covariates, *(roles.where.columns if roles.where else ())}
+        dataset, roles = self._with_design(roles)
         levels = response_levels(self._raw, response, response in self.options.categorical)
         if not levels:
             return {None: self._reader(dataset, roles)}
@@ -73,6 +77,11 @@ class FitPlan:
             level: self._reader(Derived(dataset, {response: indicator(response, level)}), roles)
             for level in levels
         }
+
+    def columns_used(self) -> list[tuple[RawRows, list[str]]]:
+        """The sample and any target, each with its columns that the `readers` so far will use."""
+        tables = [(self._raw, sorted(self._used))]
+        return tables if self.target is None else [*tables, self.target.columns_used(self._used)]
 
     def _reader(self, dataset: Dataset, roles: Roles) -> Callable[[], Table]:
         if self.target is not None:

@@ -6,7 +6,7 @@ weights and the check of overlap need no special case for it.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -65,6 +65,15 @@ class TargetRows:
         """Those of the sample's columns that the target does not have."""
         kinds = self._dataset.kinds
         return [name for name in columns if names.match(name, kinds) in (None, self.record.weights)]
+
+    def columns_used(self, in_sample: Collection[str]) -> tuple[RawRows, list[str]]:
+        """The target's rows, and its columns that serve beside these of the sample."""
+        options = self._options
+        # These are made up for the target, whatever columns of the same names it has.
+        own = {*options.responses, options.observed, options.weights, *options.replicate_weights}
+        matches = (names.match(name, self._dataset.kinds) for name in in_sample if name not in own)
+        used = {name for name in (*matches, self.record.weights) if name is not None}
+        return self._raw, sorted(used - self._dataset.faults.keys())
 
     def stacked(self, sample: Dataset, roles: Roles) -> tuple[Dataset, Roles]:
         """The sample with the target below it, and the roles of their columns.

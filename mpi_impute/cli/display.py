@@ -1,4 +1,4 @@
-"""What goes to standard error while a command runs: progress, and news of compiling."""
+"""What a command prints: its result, its progress, and news of compiling."""
 
 from __future__ import annotations
 
@@ -32,6 +32,15 @@ _is_ending = threading.Event()
 def say(line: str) -> None:
     """Write a line to standard error in one call, since launchers pass output on in pieces."""
     _write(line + "\n")
+
+
+def write_out(text: str) -> None:
+    """Write a result to standard output, and name that in any error."""
+    try:
+        sys.stdout.write(text)
+        sys.stdout.flush()
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, "standard output") from None
 
 
 def say_last(line: str) -> None:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import argparse
-import sys
 from typing import TYPE_CHECKING
 
+from mpi_impute.cli.display import write_out
 from mpi_impute.cli.flags import add_flags
 from mpi_impute.errors import EstimationError
 from mpi_impute.options import Command
@@ -32,7 +32,6 @@ def run(arguments: argparse.Namespace, comm: Communicator) -> None:
         lines.append(f"{finding.level.value:<8}{finding.topic:<{width}}  {finding.text}")
         if finding.remedy:
             lines.append(f"{'':<{8 + width}}  -> {finding.remedy}")
-    sys.stdout.write("\n".join(lines) + "\n")
-    sys.stdout.flush()
+    write_out("\n".join(lines) + "\n")
     if broken := dict.fromkeys(f.topic for f in findings if f.level is Level.PROBLEM):
         raise EstimationError(f"jobs will fail until this is put right: {', '.join(broken)}.")

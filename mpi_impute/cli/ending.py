@@ -117,17 +117,33 @@ def deferring_to(comm: Communicator) -> Iterator[None]:
 
 
 def _stop(number: int) -> NoReturn:
-    message = f"stopped by {signal.Signals(number).name}."
+    cause = f"stopped by {signal.Signals(number).name}"
     started_by = launcher()
     if started_by is not None:
-        _ending.acquire()  # Only one thread may call MPI.
-        is_silent = started_by.rank or any(comm.is_alarmed() for comm in _communicators)
-        _abort(None if is_silent else message, 128 + number)
-    _begin(message)
+        _stop_rank(started_by.rank, cause, 128 + number)
+    _begin(f"{cause}.")
     with suppress(ValueError):  # A shell breaks off its loop only if the signal itself kills.
         signal.signal(number, signal.SIG_DFL)
         signal.raise_signal(number)
     os._exit(128 + number)
+
+
+def _stop_rank(rank: int, cause: str, status: int) -> NoReturn:
+    """End the job over a signal, which may have reached all ranks or this one alone.
+
+    The root speaks at once, and tells the others by an alarm. Any other rank speaks only if it
+    hears none in good time.
+    """
+    _ending.acquire()  # From here on, only this thread calls MPI.
+    if rank != 0:
+        # The lower ranks go first, so that a signal to a whole host gives one message.
+        size = max((comm.size for comm in _communicators), default=rank + 1)
+        time.sleep(_SILENT_SECONDS * (1 + rank / size))
+    if any(comm.is_alarmed() for comm in _communicators):
+        _abort(None, status)
+    for comm in _communicators:
+        comm.sound_alarm()
+    _abort(f"{cause} on rank {rank}." if rank else f"{cause}.", status)
 
 
 def _abort(message: str | None, status: int) -> NoReturn:

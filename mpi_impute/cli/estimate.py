@@ -6,10 +6,11 @@ import argparse
 import re
 import shlex
 import sys
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from mpi_impute.cli.display import say
+from mpi_impute.cli.display import say, write_out
 from mpi_impute.cli.flags import INPUT_HELP, add_flags, add_sections, options_of
 from mpi_impute.options import Command, Section
 
@@ -57,23 +58,27 @@ def run(arguments: argparse.Namespace, comm: Communicator) -> None:
     from mpi_impute.outputs import as_json
     from mpi_impute.results.summary import summarise, warning_lines
 
-    result = estimate(arguments, comm)
-    if comm.is_root:
+    def announce(result: Result) -> None:
         for line in warning_lines(result):
             say(line)
         if arguments.json == _STANDARD_OUTPUT:
-            sys.stdout.write(as_json(result))
+            write_out(as_json(result))
         else:
-            sys.stdout.write(summarise(result, with_warnings=False) + "\n")
-        sys.stdout.flush()
+            write_out(summarise(result, with_warnings=False) + "\n")
+
+    estimate(arguments, comm, announce)
 
 
-def estimate(arguments: argparse.Namespace, comm: Communicator) -> Result:
-    """Run the estimate that the parsed arguments ask for, and print nothing."""
+def estimate(
+    arguments: argparse.Namespace,
+    comm: Communicator,
+    announce: Callable[[Result], None] | None = None,
+) -> Result:
+    """Run the estimate that the parsed arguments ask for. The root passes it to `announce`."""
     from mpi_impute.pipeline import Caller, run_on_files
 
     options = replace(options_of(arguments, Command.ESTIMATE), responses=tuple(arguments.response))
     if options.json == _STANDARD_OUTPUT:
         options = replace(options, json=None)
-    caller = Caller(shlex.join(["mpi-impute", *sys.argv[1:]]), keeps_model=False)
+    caller = Caller(shlex.join(["mpi-impute", *sys.argv[1:]]), keeps_model=False, announce=announce)
     return run_on_files(arguments.inputs, options, comm, caller)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import errno
 import gc
 import io
 import os
@@ -10,6 +11,7 @@ import sys
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from mpi_impute import __version__, progress
@@ -17,6 +19,7 @@ from mpi_impute.cli import display, ending
 from mpi_impute.errors import InputError
 from mpi_impute.options import Command
 from mpi_impute.parallel import launch, threads
+from mpi_impute.parallel.memory import blaming_the_cap
 
 if TYPE_CHECKING:
     from mpi_impute.parallel.communicator import Communicator
@@ -55,6 +58,7 @@ def build_parser(words: Sequence[str] = ()) -> argparse.ArgumentParser:
 
 
 def main() -> NoReturn:
+    has_stdout = _fill_closed_streams()
     ending.end_on_signals()
     gc.set_threshold(100_000)  # Importing makes many objects and no garbage.
     # Where colorama is installed, a Numba that has compiled ends by writing a colour code to any
@@ -80,10 +84,26 @@ def main() -> NoReturn:
         with _watching(mpi_comm), ending.deferring_to(comm), comm.together():
             if isinstance(arguments, InputError):
                 raise arguments
-            _run(arguments, comm)
+            if comm.is_root and not has_stdout:
+                cause = "it is closed; to discard the result, send it to /dev/null"
+                raise OSError(errno.EBADF, cause, "standard output")
+            with blaming_the_cap():
+                _run(arguments, comm)
     except (Exception, SystemExit, KeyboardInterrupt) as error:
         ending.fail(comm.origin(error), comm.size, speaks=comm.is_root)
     ending.finish(0)
+
+
+def _fill_closed_streams() -> bool:
+    """Open /dev/null in place of each closed standard stream. Returns whether stdout was open.
+
+    Otherwise the next file that is opened would take its number, and be printed to.
+    """
+    has_stdout = sys.stdout is not None
+    for name, mode in ("stdin", "r"), ("stdout", "w"), ("stderr", "w"):
+        if getattr(sys, name) is None:
+            setattr(sys, name, Path(os.devnull).open(mode))  # noqa: SIM115
+    return has_stdout
 
 
 def _parse(words: Sequence[str]) -> argparse.Namespace | InputError:

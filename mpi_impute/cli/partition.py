@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mpi_impute.cli.display import say
+from mpi_impute.cli.display import say, write_out
 from mpi_impute.cli.flags import INPUT_HELP, add_flags, options_of, text_section
 from mpi_impute.options import Command
 
@@ -61,4 +61,4 @@ def run(arguments: argparse.Namespace, comm: Communicator) -> None:
             say(printable(f"warning [{notice.code}]: {notice.message}"))
         files = "1 partition" if done.parts == 1 else f"{done.parts:,} partitions"
         shape = f"{done.n_rows:,} rows of {done.n_columns:,} columns"
-        print(f"Wrote {shape} to {files} in {arguments.out}", flush=True)
+        write_out(f"Wrote {shape} to {files} in {arguments.out}\n")

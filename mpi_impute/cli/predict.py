@@ -6,7 +6,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mpi_impute.cli.display import say
+from mpi_impute.cli.display import say, write_out
 from mpi_impute.cli.flags import add_flags, options_of, text_section
 from mpi_impute.options import Command
 
@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", type=Path, metavar="MODEL", help="a file that --save-model wrote")
     add("inputs", nargs="+", metavar="INPUT", help="a table with the model's covariates")
-    add("--out", required=True, type=Path, metavar="OUT", help=".h5, .parquet or .csv")
+    add("--out", required=True, metavar="OUT", help=".h5, .parquet or .csv; or DIR/ for a folder")
     add_flags(
         parser,
         Command.PREDICT,
@@ -55,4 +55,4 @@ def run(arguments: argparse.Namespace, comm: Communicator) -> None:
     if comm.is_root:
         for notice in notices:
             say(printable(f"warning [{notice.code}]: {notice.message}"))
-        print(printable(f"Wrote predictions for {n_rows:,} rows to {arguments.out}"), flush=True)
+        write_out(printable(f"Wrote predictions for {n_rows:,} rows to {arguments.out}") + "\n")

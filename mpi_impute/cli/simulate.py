@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mpi_impute import progress
+from mpi_impute.cli.display import write_out
 from mpi_impute.cli.flags import add_flags
 from mpi_impute.errors import InputError
 from mpi_impute.options import Command
@@ -72,6 +73,6 @@ def run(arguments: argparse.Namespace, comm: Communicator) -> None:
                 out, comm, n_rows, parts, types, draw, arguments.overwrite, mapper=ordered_map
             )
         elif comm.is_root:
-            writers.write_table(out, blocks(), n_rows)
+            writers.write_table(out, blocks(), n_rows, overwrite=arguments.overwrite)
     if comm.is_root:
-        print(f"Wrote {n_rows:,} rows to {out}; y has the true mean {design.mean:.7g}", flush=True)
+        write_out(f"Wrote {n_rows:,} rows to {out}; y has the true mean {design.mean:.7g}\n")

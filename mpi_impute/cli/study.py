@@ -6,7 +6,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mpi_impute.cli.display import say
+from mpi_impute.cli.display import say, write_out
 from mpi_impute.cli.flags import add_flags
 from mpi_impute.errors import InputError
 from mpi_impute.options import Command, parse_options
@@ -68,4 +68,4 @@ def run(arguments: argparse.Namespace, comm: Communicator) -> None:
     threads = threads_for(arguments.threads)
     job = Job(arguments.out, settings, replicates, comm, threads)
     for path in job.movielens(arguments.data) if arguments.data else job.simulate(arguments.name):
-        print(f"Wrote {path}", flush=True)
+        write_out(f"Wrote {path}\n")

@@ -6,7 +6,6 @@ from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,7 +23,8 @@ from mpi_impute.imputation.prediction import chunk_length
 from mpi_impute.imputation.response_type import ResponseType
 from mpi_impute.io.dataset import Dataset
 from mpi_impute.io.readers.names import unused
-from mpi_impute.io.writers.tables import write_through_root
+from mpi_impute.io.writers.atomic import PathLike, Publication
+from mpi_impute.io.writers.distributed import format_of, write_rows
 from mpi_impute.parallel.threads import ordered_map
 from mpi_impute.phrases import flag
 from mpi_impute.results.completing import Draws
@@ -62,7 +62,7 @@ class CompletedTable:
         responses: Sequence[FittedResponse],
         model: FittedModel,
         extras: Extras,
-        path: Path,
+        path: PathLike,
     ) -> None:
         self._dataset, self._responses, self._extras = dataset, responses, extras
         table = responses[0].parts[0].table
@@ -78,7 +78,7 @@ class CompletedTable:
         if extras.keep_columns:
             from mpi_impute.io.writers.copying import CopiedColumns
 
-            self._copied = CopiedColumns(dataset, own, path, self._mine, self._comm)
+            self._copied = CopiedColumns(dataset, own, format_of(path), self._mine, self._comm)
             self._order = self._copied.order
         self._types = [None if r.levels else ResponseType.of(r.parts[0].table) for r in responses]
         yes_or_no = [name for name, t in zip(own, self._types, strict=True) if t and t.is_yes_or_no]
@@ -99,9 +99,11 @@ class CompletedTable:
             for response in responses
         ]
 
-    def write(self) -> tuple[dict[str, Draws], list[Notice]]:
+    def write(
+        self, publication: Publication, overwrite: bool
+    ) -> tuple[dict[str, Draws], list[Notice]]:
         """Write the file; return each response's observed and drawn histograms, and warnings."""
-        write_through_root(self._path, self._blocks(), self._dataset, self._comm)
+        write_rows(self._path, self._blocks(), self._dataset, self._comm, publication, overwrite)
         summaries = {}
         notices = [*(self._copied.notices if self._copied else ()), *self._renamed()]
         for response, comparison in zip(self._responses, self._comparisons, strict=False):

@@ -61,11 +61,10 @@ class FittedResponse:
         return cls(name, tuple(fits), tuple(fits.values()))
 
 
-def model_of(responses: Sequence[FittedResponse], dataset: Dataset, sharing: bool) -> FittedModel:
-    """Build the user's model, which refers to no table. Every rank must call it.
+def model_of(responses: Sequence[FittedResponse], dataset: Dataset) -> FittedModel:
+    """Build the user's model, which refers to no table.
 
-    Its sampler is learnt when first needed, from donors that only the root has unless `sharing`
-    broadcasts them.
+    Its parts are fitted when first needed, from the pilot sample, which only the root has.
     """
     makers = [
         partial(
@@ -79,8 +78,6 @@ def model_of(responses: Sequence[FittedResponse], dataset: Dataset, sharing: boo
     ]
     donors = [[part.donors for part in response.parts] for response in responses]
     first = responses[0].parts[0]
-    if sharing:
-        donors = first.table.comm.bcast(donors)
     models = Lazy(lambda: tuple(make() for make in makers))
     seed = first.seed  # The closure below must not keep `first`, and with it the table, alive.
     return FittedModel(models, Lazy[JointSampler](lambda: learn_joint(models(), donors, seed)))

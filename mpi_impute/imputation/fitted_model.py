@@ -97,6 +97,17 @@ class FittedModel:
             Lazy(lambda: self.sampler().among(places)),
         )
 
+    def shared(self, comm: Communicator, with_sampler: bool) -> FittedModel:
+        """Finish the model on the root, and give it to all. Every rank must call it.
+
+        The root's pilot sample has rows of every rank, and the finished model keeps none of them.
+        Without `with_sampler`, only the root can still learn the sampler.
+        """
+        models = Lazy[tuple[ResponseModel, ...]](None, comm.on_root(self.models))
+        if not with_sampler:
+            return FittedModel(models, self.sampler)
+        return FittedModel(models, Lazy(None, comm.on_root(self.sampler)))
+
     def predict(self, X: Any) -> Floats:
         """Return the first response's fitted means, or a column of probabilities for each level."""
         model = self.models()[0]
@@ -122,7 +133,7 @@ class FittedModel:
         from mpi_impute.imputation.saving import save
 
         check_output(path, overwrite=overwrite)
-        save(SavedModel(self.models(), self.sampler()), Path(path), RECORDS)
+        save(SavedModel(self.models(), self.sampler()), Path(path), RECORDS, overwrite)
 
     def _completed(self, X: Any, ys: Sequence[Any], draws: int) -> list[Any]:
         models = self.models()

@@ -17,11 +17,17 @@ from mpi_impute.imputation.prediction import NewInputs, ResponseModel
 from mpi_impute.io.column_type import type_of
 from mpi_impute.io.columns import ReadOptions
 from mpi_impute.io.dataset import open_files
+from mpi_impute.io.paths import blaming_changes, refuse_as_later_input
 from mpi_impute.io.readers.names import unused
-from mpi_impute.io.writers import check_output, check_table_format
+from mpi_impute.io.writers.atomic import PathLike, Publication
 from mpi_impute.io.writers.copying import CopiedColumns, width_of
+from mpi_impute.io.writers.distributed import (
+    check_table_output,
+    format_of,
+    publish_if_unchanged,
+    write_rows,
+)
 from mpi_impute.io.writers.restoring import restored
-from mpi_impute.io.writers.tables import write_through_root
 from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.parallel.shards import share_of
 from mpi_impute.parallel.threads import ordered_map
@@ -30,7 +36,7 @@ from mpi_impute.parallel.threads import ordered_map
 def write_predictions(
     model: Path,
     inputs: Sequence[str],
-    out: Path,
+    out: PathLike,
     comm: Communicator,
     options: ReadOptions,
     *,
@@ -43,19 +49,23 @@ def write_predictions(
     """
 
     def check(sources: Sequence[Path]) -> None:
-        check_table_format(out)
-        check_output(out, inputs=[model, *sources], overwrite=overwrite)
+        check_table_output(out, [model, *sources], overwrite)
+        refuse_as_later_input(out, format_of(out), inputs)
 
     comm.on_root(check, [Path(text) for text in inputs])
     responses = comm.on_root(lambda: load(model).models())
-    with open_files(inputs, comm, _as_in_the_fit(options, responses)) as dataset:
+    with (
+        open_files(inputs, comm, _as_in_the_fit(options, responses)) as dataset,
+        blaming_changes(dataset.files),
+        Publication(is_guarded=True) as publication,
+    ):
         comm.on_root(check, dataset.paths)
         shared = share_of(dataset.n_rows, range(comm.size), comm.rank)
         mine = shared if dataset.pinned is None else dataset.pinned[comm.rank]
         new = NewInputs(
             responses, dataset, mine, comm, extra_width=width_of(dataset) * keep_columns
         )
-        copied = CopiedColumns(dataset, (), out, mine, comm) if keep_columns else None
+        copied = CopiedColumns(dataset, (), format_of(out), mine, comm) if keep_columns else None
 
         def predicted(piece: tuple[dict[str, Any], list[list[Floats]]]) -> dict[str, Any]:
             columns, encoded = piece
@@ -66,9 +76,10 @@ def write_predictions(
             return columns
 
         pieces = ((copied.read(rows) if copied else {}, encoded) for rows, encoded in new)
-        write_through_root(out, ordered_map(predicted, pieces), dataset, comm)
+        write_rows(out, ordered_map(predicted, pieces), dataset, comm, publication, overwrite)
         used = list(dict.fromkeys(dataset.resolve(c) for r in responses for c in r.covariates))
         notices = [*dataset.notices, *dataset.read_notices(comm, used), *new.notices()]
+        publish_if_unchanged(publication, dataset.files, comm)
         return dataset.n_rows, notices + (copied.notices if copied else [])
 
 

@@ -60,6 +60,7 @@ class Dataset:
         self.faults = self._schema.faults
         self.n_rows = self._starts[-1]
         self.paths: list[Path] = [part.file.path for part in parts if part.file]
+        self.files = [part.file for part in parts if part.file]
         self.file_rows = [part.n_rows for part in parts if part.file]
         self.pinned: list[range] | None = None
         self.notices = _first_of_each_code(

@@ -11,6 +11,7 @@ from pathlib import Path
 from mpi_impute.errors import InputError, Notice
 from mpi_impute.io.columns import Column, Kind, ReadOptions
 from mpi_impute.io.dataset import open_files
+from mpi_impute.io.paths import blaming_changes, check_unchanged
 from mpi_impute.io.readers.value_labels import spelling_of
 from mpi_impute.io.readers.values import as_labels, join
 from mpi_impute.io.writers import check_output, write_partitions
@@ -42,7 +43,10 @@ def partition(
 ) -> Partitioned:
     """Copy the table, or its `columns`, to `parts` files in `out`. Every rank must call it."""
     comm.on_root(lambda: check_output(out, overwrite=overwrite, folder=True))
-    with open_files(inputs, comm, replace(options, keeps_digits=True)) as dataset:
+    with (
+        open_files(inputs, comm, replace(options, keeps_digits=True)) as dataset,
+        blaming_changes(dataset.files),
+    ):
         comm.on_root(lambda: check_output(out, inputs=dataset.paths, overwrite=True, folder=True))
         n_rows = dataset.n_rows
         chosen = map(dataset.resolve, columns or dataset.kinds)
@@ -65,7 +69,15 @@ def partition(
 
         def write(writers: Communicator, source: Read) -> None:
             write_partitions(
-                out, writers, n_rows, parts, types, source, overwrite, text_bytes=dataset.line_bytes
+                out,
+                writers,
+                n_rows,
+                parts,
+                types,
+                source,
+                overwrite,
+                text_bytes=dataset.line_bytes,
+                before_publishing=lambda: check_unchanged(dataset.files),
             )
 
         if dataset.pinned is None:
@@ -75,7 +87,15 @@ def partition(
         else:
             # Only its own rank can read a file, so the rows travel to the root, which writes.
             pieces = block_ranges(dataset.pinned[comm.rank], len(types), dataset.line_bytes)
-            arriving = comm.relay(map(read, pieces))
+
+            def own_blocks() -> Iterator[Mapping[str, Column]]:
+                for rows in pieces:
+                    block = read(rows)
+                    if rows is pieces[-1]:  # The root publishes as soon as it has the last one.
+                        check_unchanged(dataset.files)
+                    yield block
+
+            arriving = comm.relay(own_blocks())
             if comm.is_root:
                 write(Communicator(), _in_order(arriving))
             for _ in arriving:

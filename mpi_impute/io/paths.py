@@ -1,4 +1,7 @@
-"""Expanding what the user typed (folders, globs, HDF5 groups, `{rank}`) into a list of files."""
+"""Expanding what the user typed (folders, globs, HDF5 groups, `{rank}`) into a list of files.
+
+It also keeps the list honest: no file may change during a run, and no output may pass for input.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +11,8 @@ import os
 import platform
 import re
 from collections.abc import Hashable, Iterable, Iterator, Sequence
-from dataclasses import replace
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 from itertools import takewhile
 from pathlib import Path
 
@@ -26,6 +30,23 @@ _DELTA_LOG = "_delta_log"
 _UNREAD_LOGS = {"a Hudi": ".hoodie", "an Iceberg": "metadata/snap-*.avro"}
 # Beside files of these formats, a workbook or the like is taken for a codebook, and is not read.
 _BULK_FORMATS = (Format.HDF5, Format.PARQUET, Format.CSV)
+_OUTPUT_ATTRIBUTE = "user.mpi_impute.output"  # This extended attribute marks a file that we wrote.
+_PROCESS = os.urandom(8)
+
+
+@dataclass(frozen=True, slots=True)
+class _Stamp:
+    """A file's state when it was found. Replacing the file changes its inode, if nothing else."""
+
+    inode: int
+    size: int
+    modified: int
+    taken_by: bytes = _PROCESS
+
+    @classmethod
+    def of(cls, path: Path) -> _Stamp:
+        status = path.stat()
+        return cls(status.st_ino, status.st_size, status.st_mtime_ns)
 
 
 def expand(inputs: Sequence[str]) -> tuple[list[InputFile], list[Notice]]:
@@ -33,6 +54,7 @@ def expand(inputs: Sequence[str]) -> tuple[list[InputFile], list[Notice]]:
     files: list[InputFile] = []
     notices: list[Notice] = []
     named: list[Path] = []
+    unnamed: set[Path] = set()  # These came from a folder or a glob.
     for text in inputs:
         paths, group, folder = _matches(text)
         if not paths:
@@ -44,6 +66,8 @@ def expand(inputs: Sequence[str]) -> tuple[list[InputFile], list[Notice]]:
                 continue
             found = _folder(path, notices) if path.is_dir() else [path]
             files += [InputFile(file, group) for file in found]
+            if path.is_dir() or glob.has_magic(text):
+                unnamed.update(found)
     if not files:
         raise InputError(f"{inputs[0]} is in a Delta table, and holds none of its current rows")
     for file in files:
@@ -52,6 +76,8 @@ def expand(inputs: Sequence[str]) -> tuple[list[InputFile], list[Notice]]:
                 f"{file.path} is a pipe, a device or a broken link, and the input is read more "
                 "than once; save it to a file first"
             )
+    files = _without_outputs(files, unnamed, notices)
+    files = [replace(file, stamp=_Stamp.of(file.path)) for file in files]
     refuse_repeats([identity(file) for file in files])
     files = _with_keys(files, Path(os.path.commonpath([*map(_absolute, named)])))
     if len(files) > 1 or files[0].path != Path(inputs[0]):  # a file named alone is read as is
@@ -59,6 +85,55 @@ def expand(inputs: Sequence[str]) -> tuple[list[InputFile], list[Notice]]:
     settled = unify_keys([file.keys for file in files])
     files = [replace(file, keys=own) for file, own in zip(files, settled, strict=True)]
     return sorted(files, key=lambda file: natural_key(file.name)), notices
+
+
+def check_unchanged(files: Iterable[InputFile]) -> None:
+    """Refuse to go on if a file that this rank found has since been changed, replaced or removed.
+
+    Each file is checked by one rank, since hosts may see a shared file's state differently.
+    """
+    for file in files:
+        if file.stamp.taken_by == _PROCESS:
+            stamp = None
+            with suppress(FileNotFoundError, NotADirectoryError):
+                stamp = _Stamp.of(file.path)
+            if stamp != file.stamp:
+                raise _changed(file)
+
+
+@contextmanager
+def blaming_changes(files: Sequence[InputFile]) -> Iterator[None]:
+    """If the block fails and a file has changed, report that: the failure is only its symptom."""
+    try:
+        yield
+    except Exception:
+        check_unchanged(files)
+        for file in files:
+            with suppress(OSError):  # Another rank's file may be out of this one's sight.
+                now = _Stamp.of(file.path)
+                if (now.size, now.modified) != (file.stamp.size, file.stamp.modified):
+                    raise _changed(file) from None
+        raise
+
+
+def mark_as_output(path: Path) -> None:
+    """Mark a file that we have just written, where its file system has extended attributes."""
+    with suppress(AttributeError, OSError):
+        os.setxattr(path, _OUTPUT_ATTRIBUTE, _mark_of(path))
+
+
+def refuse_as_later_input(name: str | os.PathLike[str], file: Path, inputs: Sequence[str]) -> None:
+    """Refuse the output `name` if the same inputs would take in its `file` in the next run."""
+    if file.exists() and not _is_output(file):
+        return  # If it matches, it is an input already, and `check_output` will say that.
+    numbers = re.findall(r"\d+", str(file))  # Any of these may be some rank's.
+    for text in inputs:
+        forms = [text.replace(RANK, number) for number in numbers] if RANK in text else [text]
+        if any(_would_match(form, file) for form in forms):
+            raise InputError(
+                f"{os.fspath(name)} would be read as part of the input {text} in the next run; "
+                "write it somewhere else"
+            )
 
 
 def for_rank(inputs: Sequence[str], rank: int) -> list[str]:
@@ -82,6 +157,87 @@ def refuse_repeats(identities: Iterable[tuple[Hashable, str]]) -> None:
             alias = "" if seen[key] == name else f", once as {seen[key]}"
             raise InputError(f"{name} is given twice{alias}, so its rows would count twice")
         seen[key] = name
+
+
+def _changed(file: InputFile) -> InputError:
+    return InputError(
+        f"{file.path} has changed while it was being read, so nothing was written; run again "
+        "when the input is complete"
+    )
+
+
+def _mark_of(path: Path) -> bytes:
+    """A mark holds only for as long as the file is as we wrote it."""
+    status = path.stat()
+    return f"{status.st_size} {status.st_mtime_ns}".encode()
+
+
+def _is_output(path: Path) -> bool:
+    with suppress(AttributeError, OSError):
+        return os.getxattr(path, _OUTPUT_ATTRIBUTE) == _mark_of(path)
+    return False
+
+
+def _without_outputs(
+    files: list[InputFile], unnamed: set[Path], notices: list[Notice]
+) -> list[InputFile]:
+    """Pass over our own outputs among other files, or only warn of those that were named."""
+    outputs = [file.path for file in files if _is_output(file.path)]
+    if len(outputs) == len(files):
+        return files
+    skipped = unnamed.intersection(outputs)
+    for paths, outcome in (
+        (skipped, "output that mpi-impute wrote, which was not read; to read it, name it"),
+        (
+            set(outputs) - skipped,
+            "output that mpi-impute wrote, which was read along with the other files",
+        ),
+    ):
+        if paths:
+            names = listed(sorted(map(str, paths)), 5)
+            notices.append(Notice("output_among_inputs", f"{names}: {outcome}."))
+    return [file for file in files if file.path not in skipped]
+
+
+def _would_match(text: str, file: Path) -> bool:
+    """Whether a file that does not exist yet would be among those that an input stands for."""
+    pattern = Path(os.path.expanduser(text))  # noqa: PTH111
+    is_table = suffix_of(file) in SUFFIXES
+    if pattern.exists() and not pattern.is_dir():
+        return False
+    if pattern.is_dir():
+        wanted = [*map(glob.escape, pattern.resolve().parts)]
+    else:
+        fixed = [*takewhile(lambda part: not glob.has_magic(part), pattern.parts)]
+        wanted = [*map(glob.escape, Path(*fixed).resolve().parts), *pattern.parts[len(fixed) :]]
+    place = file.parent.resolve() / file.name
+    if _fits(place.parts, wanted):
+        return True
+    # Or the input stands for a folder, which `_walk` would follow down to the file.
+    for folder in place.parents if is_table and not _is_hidden(file.name) else ():
+        if _fits(folder.parts, wanted):
+            return True
+        if _is_hidden(folder.name) or not _is_walked(folder):
+            break
+    return False
+
+
+def _fits(parts: Sequence[str], pattern: Sequence[str]) -> bool:
+    """Whether a path matches a glob, both given as their parts."""
+    if not parts or not pattern:
+        return not parts and not pattern
+    is_shown = not _is_hidden(parts[0]) or _is_hidden(pattern[0])
+    if pattern[0] == "**":
+        rest = parts[1:]
+        return _fits(parts, pattern[1:]) or (
+            is_shown and (_fits(rest, pattern) or _fits(rest, pattern[1:]))
+        )
+    return is_shown and fnmatch.fnmatchcase(parts[0], pattern[0]) and _fits(parts[1:], pattern[1:])
+
+
+def _is_walked(folder: Path) -> bool:
+    """Whether a subfolder is part of its parent's table, as year=2020 and part.parquet are."""
+    return "=" in folder.name or suffix_of(folder) in SUFFIXES
 
 
 def _matches(text: str) -> tuple[list[Path], str | None, Path]:
@@ -178,7 +334,7 @@ def _walk(folder: Path) -> Iterator[Path]:
     except OSError as error:
         raise InputError(f"{folder} cannot be read: {error.strerror}") from None
     for path in entries:
-        if path.is_dir() and ("=" in path.name or suffix_of(path) in SUFFIXES):
+        if path.is_dir() and _is_walked(path):
             yield from _walk(path)
         else:
             yield path

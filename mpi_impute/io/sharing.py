@@ -101,7 +101,8 @@ def _polling(advance: progress.Advance, comm: Communicator) -> progress.Advance:
 def _describe(
     file: InputFile, scan: Any, sources: OpenSources, options: ReadOptions, report: progress.Advance
 ) -> Part:
-    part = sources.describe(file, report, scan)
+    with paths.blaming_changes([file]):
+        part = sources.describe(file, report, scan)
     if (scan := part.scan) is not None:
         return replace(part, notations=scan.notations, faults=scan.faults, left_out=scan.left_out)
     return with_parsed_strings(part, sources.source(part), options)

@@ -215,7 +215,7 @@ class Options:
 
     imputed: PathLike | None = _option(
         None, Section.COMPLETED, Value(metavar="OUT"),
-        "the completed response: .h5, .parquet or .csv",
+        "the completed response: .h5, .parquet, .csv, or DIR/ for a folder",
     )
     draws: int | None = _option(
         None, Section.COMPLETED, whole_number("M", least=0, most=MAX_DRAWS),
@@ -242,6 +242,10 @@ class Options:
     report: PathLike | None = _option(
         None, Section.OUTPUT, Value(metavar="OUT.html"),
         "a page for someone who did not run the job",
+    )
+    checkpoint: PathLike | None = _option(
+        None, Section.OUTPUT, Value(metavar="DIR"),
+        "keep finished stages here; the same command resumes from them",
     )
     overwrite: bool = _option(
         False, Section.OUTPUT, values.TRUTHY, "let --imputed or --save-model replace a file",

@@ -82,6 +82,11 @@ class Agreement:
         source = {} if by is None else {"source": by}
         return any(self._comm.Iprobe(tag=_ALARM_TAG, **source) for _ in range(2))
 
+    def sound_alarm(self) -> list[Any]:
+        """Send an alarm to every other rank, and return the requests."""
+        others = [rank for rank in range(self._size) if rank != self._rank]
+        return [self._comm.Isend(b"", rank, _ALARM_TAG) for rank in others]
+
     def raise_interrupt(self) -> None:
         """Raise the Ctrl-C that a roll call had to put off."""
         interrupt, self._interrupt = self._interrupt, None
@@ -112,8 +117,7 @@ class Agreement:
         # Low ranks go first, so that a thousand failures do not make a million alarms.
         delay = _ALARM_AFTER_SECONDS * (1 + 2 * self._rank / self._size)
         if not wait_until(request.Test, patience=delay) and not self.is_alarmed():
-            others = [rank for rank in range(self._size) if rank != self._rank]
-            alarms = [self._comm.Isend(b"", rank, _ALARM_TAG) for rank in others]
+            alarms = self.sound_alarm()
         if self._give_up is None:
             wait_until(request.Test)
         elif not wait_until(request.Test, patience=_GIVE_UP_AFTER_SECONDS):

@@ -189,6 +189,11 @@ class Communicator:
         # Older messages may be queued ahead of the alarm, and a probe fetches only a few.
         return self.size > 1 and wait_until(self._agreement.is_alarmed, patience=0.05)
 
+    def sound_alarm(self) -> None:
+        """Tell the other ranks that this one is about to end the job, and will say why."""
+        if self.size > 1:
+            self._agreement.sound_alarm()
+
     def poll(self) -> None:
         """Raise now if another rank has failed. Long local loops call this between blocks."""
         if self.size > 1:

@@ -12,14 +12,15 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import cache
 from math import ceil
 from pathlib import Path
 from typing import Any, TypeVar
 
+from mpi_impute import progress
+from mpi_impute.parallel import memory
 from mpi_impute.parallel.launch import under_launcher
-from mpi_impute.phrases import speaks_python
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -78,6 +79,14 @@ def _controller() -> Any:
     return ThreadpoolController()
 
 
+@cache
+def _reserve_blas_buffers(n_threads: int) -> None:
+    if "scipy.linalg" not in sys.modules:
+        memory.check_room_for_blas()
+    for library in _controller().select(internal_api="openblas").lib_controllers:
+        memory.reserve_blas_buffers(library.dynlib, 1 if n_threads == 1 else n_threads + 1)
+
+
 def _serial_blas() -> AbstractContextManager[Any]:
     return nullcontext() if _blas_is_serial else _controller().limit(limits=1, user_api="blas")
 
@@ -86,11 +95,9 @@ def _serial_blas() -> AbstractContextManager[Any]:
 def using_threads(asked: int | None, n_ranks: int = 1) -> Iterator[None]:
     """Let `ordered_map` use as many threads as `threads_for` gives, inside the block."""
     count = threads_for(asked, n_ranks)
-    # A new thread starts with no context, but the errors that it raises go to the same caller.
-    executor = ThreadPoolExecutor(
-        count, initializer=speaks_python.set, initargs=(speaks_python.get(),)
-    )
-    with _serial_blas(), executor:
+    if memory.is_capped():
+        _reserve_blas_buffers(count)
+    with _serial_blas(), ThreadPoolExecutor(count) as executor:
         token = _pool.set((executor, count) if count > 1 else None)
         try:
             yield
@@ -112,8 +119,15 @@ def ordered_map(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     executor, count = pool
     running: deque[Future[R]] = deque()
     for item in items:
-        running.append(executor.submit(function, item))
+        running.append(executor.submit(copy_context().run, _on_a_thread, function, item))
         if len(running) > count:
             yield running.popleft().result()
     while running:
         yield running.popleft().result()
+
+
+def _on_a_thread(function: Callable[[T], R], item: T) -> R:
+    """Call the function in a copy of its caller's context, without the pool or the progress."""
+    _pool.set(None)
+    progress.detach()
+    return function(item)

@@ -17,6 +17,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 
+from mpi_impute import progress
 from mpi_impute.arrays import Floats
 
 P = ParamSpec("P")
@@ -43,15 +44,15 @@ def wait_until(
     Returns whether `is_done` came true.
     """
     start = time.monotonic()
-    while not is_done():
+    waited = 0.0
+    while not is_done() and waited <= patience:
         waited = time.monotonic() - start
-        if waited > patience:
-            return False
         if waited > eager:
             time.sleep(min(waited * _SLEEP_SHARE, _MAX_SLEEP_SECONDS))
         elif waited > _SPIN_SECONDS:
             os.sched_yield()
-    return True
+    progress.count_waiting(time.monotonic() - start)
+    return waited <= patience or bool(is_done())
 
 
 @dataclass(frozen=True, slots=True)

@@ -90,12 +90,22 @@ class Communication(_Record):
 
 
 @dataclass(frozen=True, slots=True)
+class Stage(_Record):
+    """The time of one stage of a run, without that of the stages inside it."""
+
+    name: str
+    seconds: float  # of the slowest rank
+    waiting: float  # the mean share of those seconds that the ranks spent waiting for each other
+
+
+@dataclass(frozen=True, slots=True)
 class Timings(_Record):
     """Wall-clock times, in seconds."""
 
     read: float
     fit: float
     total: float
+    stages: list[Stage]
 
 
 @dataclass(frozen=True, slots=True)

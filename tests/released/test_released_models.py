@@ -10,7 +10,7 @@ from released_models import FOLDER, MODELS, outputs
 
 import mpi_impute
 from mpi_impute.imputation.model_format import RECORDS
-from mpi_impute.imputation.saving import is_optional
+from mpi_impute.io.archive import is_optional
 from support import command
 
 # Networks and trees sum in single precision, whose last bits depend on the processor.

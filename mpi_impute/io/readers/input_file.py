@@ -70,6 +70,7 @@ class InputFile:
     keys: tuple[Key, ...] = ()
     delta: DeltaView | None = None
     codebook: Any = None  # what one pass over a Stata, SPSS or SAS file has found
+    stamp: Any = None  # the file as it was when it was found; see `paths.check_unchanged`
 
     @property
     def name(self) -> str:

@@ -37,8 +37,8 @@ class Spool:
         except OSError as error:
             raise OSError(
                 error.errno,
-                f"{error.strerror} while keeping the parsed values in "
-                f"{tempfile.gettempdir()}; set TMPDIR to a folder with more room",
+                f"{error.strerror} for the parsed values; set TMPDIR to a folder with more room",
+                tempfile.gettempdir(),
             ) from None
 
     def get(self, key: Hashable, place: int) -> Any:
@@ -64,12 +64,13 @@ class Spool:
     def _write(self, item: Any) -> int:
         """Append an item to the file, without copying its buffers, and return its offset."""
         if self._file is None:
-            self._file = tempfile.TemporaryFile(prefix="mpi-impute-")  # noqa: SIM115
+            self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
         offset = self._file.seek(0, os.SEEK_END)
         buffers: list[pickle.PickleBuffer] = []
         head = pickle.dumps(item, protocol=5, buffer_callback=buffers.append)
-        pickle.dump((head, [buffer.raw().nbytes for buffer in buffers]), self._file)
-        for buffer in buffers:
-            self._file.write(buffer.raw())
-        self._file.flush()
+        index = pickle.dumps((head, [buffer.raw().nbytes for buffer in buffers]))
+        # The file has no buffer, so that a write that fails leaves nothing to fail again later.
+        for rest in memoryview(index), *(buffer.raw() for buffer in buffers):
+            while rest:
+                rest = rest[self._file.write(rest) :]
         return offset

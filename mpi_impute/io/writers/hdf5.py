@@ -15,6 +15,7 @@ from mpi_impute.io.columns import Column, Labels, recode
 from mpi_impute.io.readers.formats import FORMAT_VERSION
 from mpi_impute.io.readers.hdf5 import native
 from mpi_impute.io.readers.values import labels_from_numbers
+from mpi_impute.io.writers.hdf5_file import new_hdf5
 
 _COPY_ROWS = 1 << 20
 # Identifiers have as many levels as rows. Past this many, the writer stops looking for repeats.
@@ -28,9 +29,7 @@ def write_hdf5(
     n_rows: int,
 ) -> None:
     """Write the blocks, `n_rows` in all, as contiguous datasets, which are the fastest to read."""
-    # Nobody else knows this temporary file, and locks fail on NFS and Lustre. The 1.8 format is
-    # the oldest that has room for thousands of names in an attribute.
-    with h5py.File(path, "w", libver=("v108", "v108"), locking=False, rdcc_nbytes=0) as file:
+    with new_hdf5(path) as (file, check_writes):
         writers: dict[str, _ColumnWriter] = {}
         for block in blocks:
             if not writers:
@@ -39,6 +38,7 @@ def write_hdf5(
                     writers[name] = _ColumnWriter(file, dataset, n_rows)
             for name, writer in writers.items():
                 writer.append(block[name])
+            check_writes()
         for name, writer in writers.items():
             writer.describe(types.get(name, NUMBERS))
         file.attrs["format_version"] = FORMAT_VERSION

@@ -11,7 +11,14 @@ from mpi_impute.errors import InputError
 from mpi_impute.io.column_type import ColumnType
 from mpi_impute.io.columns import Column
 from mpi_impute.io.paths import UNFINISHED
-from mpi_impute.io.writers.atomic import check_output, naming, partitions_in, scratch
+from mpi_impute.io.writers.atomic import (
+    check_output,
+    naming,
+    partitions_in,
+    removed_on_signal,
+    scratch,
+    taken_meanwhile,
+)
 from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.parallel.shards import Shards, share_of
 
@@ -33,10 +40,12 @@ def write_partitions(
     *,
     text_bytes: int = 0,
     mapper: Callable[[Read, Iterable[range]], Iterable[Mapping[str, Column]]] = map,
+    before_publishing: Callable[[], None] = lambda: None,
 ) -> None:
     """Write the rows that `read` gives to `parts` files in `out`. Every rank must call it.
 
-    `mapper` may be `ordered_map`, if `read` is safe to call from several threads.
+    `mapper` may be `ordered_map`, if `read` is safe to call from several threads. Every rank
+    calls `before_publishing` when it has written its files, and may raise to withhold them all.
     """
     from mpi_impute.io.writers.hdf5 import write_hdf5
 
@@ -44,6 +53,7 @@ def write_partitions(
     partitions, mine = Shards(n_rows, parts), share_of(parts, range(comm.size), comm.rank)
     with ExitStack() as stack:
         staging = comm.on_root(_make_staging, out, overwrite, stack)
+        stack.enter_context(removed_on_signal(staging))
         stack.enter_context(naming(out, staging))
         if mine and not staging.is_dir():
             raise InputError(f"rank {comm.rank} cannot see {out}; give a folder that all share")
@@ -59,8 +69,9 @@ def write_partitions(
             for part in mine:
                 rows = partitions.rows(range(part, part + 1))
                 write_hdf5(staging / f"part-{part:05d}.h5", blocks(rows), types, len(rows))
-        comm.gather(None)  # no partition is shown until all are whole
-        comm.on_root(_publish, staging, out)
+        before_publishing()
+        comm.gather(None)  # No partition is shown until all are whole.
+        comm.on_root(_publish, staging, out, overwrite)
 
 
 def check_parts(parts: int, n_rows: int) -> None:
@@ -80,18 +91,29 @@ def _make_staging(out: Path, overwrite: bool, stack: ExitStack) -> Path:
     # A folder that exists may be a mount point, or the only place where the user can write.
     home = out.resolve() if out.is_dir() else out.resolve().parent
     home.mkdir(parents=True, exist_ok=True)
-    staging = stack.enter_context(scratch(home))
+    staging = stack.enter_context(scratch(home, is_guarded=True))
     staging.mkdir()
     return staging
 
 
-def _publish(staging: Path, out: Path) -> None:
+def _publish(staging: Path, out: Path, overwrite: bool) -> None:
     if not out.is_dir():
-        staging.rename(out.resolve())
-        return
+        try:
+            staging.rename(out.resolve())
+            return
+        except OSError:
+            if not out.is_dir():  # Otherwise another job has just made it.
+                raise
     # The folder may hold other files, so it cannot be swapped whole. Should the exchange be cut
-    # short, the marker keeps readers from taking a mixture of old and new for the table.
-    (out / UNFINISHED).touch()
+    # short, the marker keeps readers from taking a mixture of old and new for the table. It also
+    # lets only one job at a time find the folder free.
+    try:
+        (out / UNFINISHED).touch(exist_ok=overwrite)
+    except FileExistsError:
+        raise taken_meanwhile(out) from None
+    if not overwrite and partitions_in(out):
+        (out / UNFINISHED).unlink()
+        raise taken_meanwhile(out)
     for old in partitions_in(out):
         old.unlink()
     for new in partitions_in(staging):

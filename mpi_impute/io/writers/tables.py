@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -15,10 +15,6 @@ from mpi_impute.io.column_type import ColumnType
 from mpi_impute.io.columns import Column, Kind, Labels
 from mpi_impute.io.readers.formats import FORMAT_VERSION
 from mpi_impute.io.writers.atomic import atomic_path
-
-if TYPE_CHECKING:
-    from mpi_impute.io.dataset import Dataset
-    from mpi_impute.parallel.communicator import Communicator
 
 Blocks = Iterable[Mapping[str, Any]]  # of NumPy arrays, Labels or Arrow arrays
 
@@ -35,13 +31,14 @@ def write_table(
     blocks: Blocks,
     n_rows: int,
     roles: Mapping[str, Kind] | None = None,
+    overwrite: bool = True,
 ) -> None:
     """Write the blocks, `n_rows` in all, in the format that the suffix names.
 
     `roles` names the row names and markers among the columns, for a format that can mark them.
     """
     check_table_format(path)
-    with atomic_path(path) as temporary:
+    with atomic_path(path, overwrite) as temporary:
         match Path(path).suffix.lower():
             case ".csv":
                 from mpi_impute.io.writers.csv_text import write_csv
@@ -54,17 +51,6 @@ def write_table(
 
                 types = {name: ColumnType(kind) for name, kind in (roles or {}).items()}
                 write_hdf5(temporary, (_as_columns(b, types) for b in blocks), types, n_rows)
-
-
-def write_through_root(path: Path, blocks: Blocks, dataset: Dataset, comm: Communicator) -> None:
-    """Write the ranks' blocks, which pass through the root in order. Every rank must call it."""
-    arriving = comm.relay(blocks)
-    if comm.is_root:
-        marked = Kind.ROW_NAMES, Kind.MARKER
-        roles = {name: kind for name, kind in dataset.kinds.items() if kind in marked}
-        write_table(path, arriving, dataset.n_rows, roles)
-    for _ in arriving:
-        pass
 
 
 def to_arrow(column: Any) -> Any:
