@@ -2,6 +2,10 @@
 
 They solve Σ w U (ψ − μ(Uᵀβ)) = 0, where μ is the inverse link, and the AIPW scores ψ stand for the
 response. Their influence function is H⁻¹ U (ψ − μ), with H = Σ w μ′ U Uᵀ, as in R's `svyglm`.
+
+That formula takes an error in m̂ to cancel, as it does if the weights balance U times each term V of
+the basis. Under strong selection they cannot, and they leave an imbalance B = Σ w (1 − δŵ) U Vᵀ. So
+with the adaptive basis, the influence of each observed row on m̂ is added: δ B G⁻¹V (y − m̂).
 """
 
 from __future__ import annotations
@@ -21,7 +25,7 @@ from mpi_impute.inference.regressors import Regressors
 from mpi_impute.inference.scores import FittedRows
 from mpi_impute.inference.sensitivity import MAX_CURVES
 from mpi_impute.inference.targeting import Targeting
-from mpi_impute.inference.terms import for_regression
+from mpi_impute.inference.terms import for_means, for_regression
 from mpi_impute.parallel.communicator import Additive
 from mpi_impute.phrases import flag
 from mpi_impute.results.records import Coefficient, Sensitivity
@@ -38,6 +42,7 @@ class _Equations(Additive):
     rhs: Floats  # (amounts of shift, terms)
     observed_gram: Floats
     observed_rhs: Floats
+    imbalance: Floats  # B, as (terms, 1, terms of the basis)
 
 
 class Regression:
@@ -54,34 +59,43 @@ class Regression:
         # The linear model takes the offset in its constant, and so keeps the response's digits.
         self._added = 0.0 if self._family.is_linear else scorer.offset
         self._targeting = Targeting.fit(scorer, for_regression(scorer, regressors))
+        self._basis = Targeting.none()
+        if scorer.is_adaptive:
+            basis_terms = for_means(scorer, scorer.table.inputs, None)
+            self._basis = Targeting.fit(scorer, basis_terms, leave_one_out=False, takes_all=True)
 
         size = len(regressors)
         self._pairs = np.tril_indices(size if setting.design.recomputes else 0)
         self.shape = ScoreShape(size + len(self._pairs[0]), len(self._amounts))
         self.columns = regressors.columns
-        self.width = self.shape.per_row + self._targeting.n_terms
+        self.width = self.shape.per_row + self._targeting.n_terms + self._basis.n_terms
         columns = [*self.columns, *setting.shift.columns]
-        width = 4 * size + len(self._amounts)
+        width = 4 * size + len(self._amounts) + self._basis.n_terms
         equations = scorer.sum(self._equations, columns, "fitting the regression", width)
         self._betas, self._hessians, self._is_solved = self._solve(equations)
+        self._imbalance = self._basis.regress(equations.imbalance)
         self._to_influence = regressors.unscaling() @ np.linalg.inv(self._hessians[0])
 
     def scores(self, rows: FittedRows) -> tuple[Scores, Floats]:
         """Return U (ψ − μ), and below that any parts of H that the design needs to solve again."""
         scorer, shift = self._setting.scorer, self._setting.shift
         terms = self._regressors.of(rows.columns)
+        through_fit = self._basis(rows).predict(self._imbalance, elsewhere=0.0)[:, None]
         rows = self._targeting(rows).rows
         mu = self._family.mean(self._betas @ terms)
         values = rows.scores() + shift.moves(rows, self._amounts)
         values -= rows.members * (mu - self._added)
-        scores = terms[:, None] * values
+        scores = terms[:, None] * values + through_fit * rows.residuals
         left, right = self._pairs
         if len(left):
             products = (terms[left] * terms[right])[:, None] * self._family.variance(mu)
             scores = np.concatenate([scores, products])
-        nonresponse = scorer.nonresponse(
-            rows, lambda: terms[:, None] * shift.residuals(rows, self._amounts)
-        )
+
+        def residuals() -> Floats:
+            per_member = terms[:, None] + through_fit / np.maximum(rows.carried, 1.0)
+            return per_member * shift.residuals(rows, self._amounts)
+
+        nonresponse = scorer.nonresponse(rows, residuals)
         return Scores(scores, None, nonresponse), self._exposure(rows, terms)
 
     def result(self, scored: EstimandTotals, overall: OverallMean) -> PartialResult:
@@ -142,16 +156,18 @@ class Regression:
 
     def _equations(self, rows: FittedRows) -> _Equations:
         terms = self._regressors.of(rows.columns)
+        on_basis = self._basis(rows)
         rows = self._targeting(rows).rows
+        imbalance = on_basis.totals(terms * (rows.missing - rows.observed * (rows.weights - 1)))
         values = rows.scores(leave_one_out=False) + self._added * rows.members
         values = values + self._setting.shift.moves(rows, self._amounts, leave_one_out=False)
         weighted = terms * rows.block.weight
         gram = (weighted * rows.members) @ terms.T
         if self._family.is_linear:
-            return _Equations(gram, values @ weighted.T, np.empty(0), np.empty(0))
+            return _Equations(gram, values @ weighted.T, np.empty(0), np.empty(0), imbalance)
         responses = np.where(rows.observed, rows.block.y, 0.0)
         observed_gram = (weighted * rows.observed) @ terms.T
-        return _Equations(gram, values @ weighted.T, observed_gram, weighted @ responses)
+        return _Equations(gram, values @ weighted.T, observed_gram, weighted @ responses, imbalance)
 
     def _solve(self, equations: _Equations) -> tuple[Floats, Floats, Mask]:
         """Return β and H for each amount of shift, and whether it has a solution."""

@@ -72,14 +72,18 @@ class Targeting:
         grouping: Grouping | None = None,
         *,
         leave_one_out: bool = True,
+        takes_all: bool = False,
     ) -> Targeting:
-        """Find the corrections in one pass and one Reduce. Every rank must call it."""
+        """Find the corrections in one pass and one Reduce. Every rank must call it.
+
+        `takes_all` keeps even the terms with little support, to measure what extrapolating costs.
+        """
         if scorer.is_complete:
             return cls.none(grouping)
         comm = scorer.table.comm
         grams, squares = _sums(scorer, terms, grouping)
         # A fixed basis over the whole table is used as it stands, like the overall mean's.
-        is_selective = scorer.is_adaptive or grouping is not None
+        is_selective = (scorer.is_adaptive and not takes_all) or grouping is not None
         solution = comm.on_root(
             _solve, comm.reduce(grams), comm.reduce(squares), is_selective, grouping is not None
         )
@@ -153,11 +157,14 @@ class TargetedRows:
 
     def moments(self, responses: Floats | Mask) -> Floats:
         """Return Σ w δ k U · response, as (responses, domains, terms)."""
-        rows = self.rows
-        weighted = responses * (rows.block.weight * rows.observed * (1 - rows.extrapolated))
+        return self.totals(responses * (1.0 * self.rows.observed))
+
+    def totals(self, values: Floats) -> Floats:
+        """Return Σ w k U · value over all rows, as (values, domains, terms)."""
+        weighted = values * (self.rows.block.weight * (1 - self.rows.extrapolated))
         if self.domain is None:
             return (weighted @ self._terms.T)[:, None]
-        sums = np.zeros((len(responses), len(self._terms), self.n_domains))
+        sums = np.zeros((len(values), len(self._terms), self.n_domains))
         for own, total in zip(weighted, sums, strict=True):
             add_by_domain(self._terms, self.domain, own, total)
         return sums.swapaxes(1, 2)

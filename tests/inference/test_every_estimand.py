@@ -124,16 +124,15 @@ def test_only_the_group_without_overlap_gets_the_allowance_for_extrapolation():
     assert low.std_error < 0.6 * high.std_error
 
 
-def test_a_slope_under_strong_selection_is_not_thrown_by_its_corrections():
-    errors = []
-    for seed in range(12):
+def test_a_slope_under_strong_selection_stays_near_and_knows_its_error():
+    slopes = []
+    for seed in range(40):
         random = np.random.default_rng(seed)
-        x = random.normal(size=1_500)
-        y = np.where(
-            random.random(1_500) < expit(2.2 * x), x + random.normal(size=1_500) / 2, np.nan
-        )
-        errors.append(mpi_impute.estimate(x, y, regress="x1").coefficients[1].estimate - 1)
-    assert np.sqrt(np.mean(np.square(errors))) < 0.15
+        x, noise = random.normal(size=(2, 1_000))
+        y = np.where(random.random(1_000) < expit(2.2 * x), x + noise / 2, np.nan)
+        slopes.append(mpi_impute.estimate(x, y, regress="x1").coefficients[1])
+    assert np.sqrt(np.mean([(slope.estimate - 1) ** 2 for slope in slopes])) < 0.15
+    assert np.mean([slope.ci[0] < 1 < slope.ci[1] for slope in slopes]) > 0.8
 
 
 @pytest.mark.parametrize("sign", [1, -1])
