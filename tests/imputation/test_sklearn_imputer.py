@@ -52,12 +52,58 @@ def test_a_draw_keeps_the_spread_that_a_mean_loses():
     assert means.std() < 0.3 and draws.std() == pytest.approx(1, abs=0.2)
 
 
-def test_a_column_without_a_model_gets_its_mean():
-    with pytest.warns(UserWarning, match="unseen_values"):
-        completed = Imputer().fit(TABLE).transform(TABLE.assign(a=np.nan))
-    assert completed[:, 0] == pytest.approx(A.mean())
-    with pytest.warns(UserWarning, match=r"'x1' is filled with 3\.0 alone"):
-        assert Imputer().fit_transform([[1, 2], [2, np.nan], [5, 4]])[1, 1] == 3
+@pytest.mark.filterwarnings("ignore:.*unseen_values")
+def test_a_column_without_a_model_gets_a_linear_prediction():
+    table = WHOLE.assign(twin=A + NOISE / 10, side=np.where(A > 0, "up", "down"))
+    new = table.assign(a=np.nan, side=None)
+    new.loc[:300, "twin"] = np.nan
+    completed = Imputer().fit(table).transform(new)
+    assert (completed.a - A).std() < 0.35 and (completed.side == table.side).mean() > 0.85
+    assert completed.side.dtype == table.side.dtype
+    with pytest.warns(UserWarning, match="'a' has no model to draw from; name it in columns="):
+        Imputer(draw=True).fit(WHOLE).transform(WHOLE.assign(a=np.nan))
+    with pytest.warns(UserWarning, match="'x1' gets only a linear prediction"):
+        assert 2 < Imputer().fit_transform([[1, 2], [2, np.nan], [5, 4]])[1, 1] < 3
+
+
+def typed_frame():
+    rows = np.arange(600)
+    size = np.digitize(A + NOISE / 4, [-0.5, 0.5])
+    columns = {
+        "size": pd.Categorical.from_codes(size, ["small", "medium", "large"], ordered=True),
+        "grade": pd.Categorical(10 * size + 10),
+        "zone": np.array(["01", "02", "NA"])[size],
+        "count": pd.array(np.rint(5 + 2 * A), "Int16"),
+        "flag": pd.array(A > 0, "boolean"),
+        "dose": A.astype("f4"),
+    }
+    frame = pd.DataFrame(columns)
+    frame = frame.assign(**{c: frame[c].mask(rows % 11 == k) for k, c in enumerate(frame)})
+    return frame.assign(a=A + NOISE / 2, key=2**62 + rows)
+
+
+def test_types_and_values_are_kept_in_any_batch():
+    table = typed_frame()
+    imputer = Imputer().fit(table)
+    completed = imputer.transform(table)
+    pd.testing.assert_frame_equal(completed.mask(table.isna()), table)
+    assert not completed.isna().any(axis=None) and set(completed.zone) == {"01", "02", "NA"}
+    for rows in slice(None, None, -1), slice(2, 3), slice(7, 10):
+        pd.testing.assert_frame_equal(imputer.transform(table[rows]), completed[rows])
+
+
+def test_a_polars_frame_keeps_its_types():
+    table = pl.from_pandas(typed_frame().drop(columns="grade"))
+    table = table.with_columns(pl.col("size").cast(pl.Enum(["small", "medium", "large"])))
+    completed = Imputer(draw=True).fit_transform(table)
+    assert completed.schema == table.schema and completed["key"].equals(table["key"])
+    assert completed.null_count().sum_horizontal().item() == 0
+
+
+def test_a_frame_of_numbers_keeps_its_digits_if_a_frame_is_asked_for():
+    table = TABLE.assign(key=2**62 + np.arange(600), job=np.arange(600) % 3)
+    imputer = Imputer(categorical=table.columns[-1:]).set_output(transform="pandas")
+    assert imputer.fit_transform(table).key.equals(table.key)
 
 
 def test_it_works_in_a_pipeline():
@@ -81,6 +127,6 @@ def test_levels_are_imputed_with_levels(library):
 def test_dates_and_identifiers_keep_their_missing_values():
     extra = {"day": pd.date_range("2020", periods=600), "name": [f"p{k}" for k in range(600)]}
     table = TABLE.assign(**extra).mask(TABLE.b.isna(), axis=0)
-    with pytest.warns(UserWarning, match="keeps its gaps"):
+    with pytest.warns(UserWarning, match="keeps its missing values"):
         completed = Imputer(["day", "name"]).fit_transform(table)
     pd.testing.assert_frame_equal(completed, table)
