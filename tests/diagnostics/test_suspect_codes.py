@@ -89,3 +89,21 @@ def test_a_single_code_is_found_in_a_table_far_larger_than_the_pilot():
     y[123_456] = 9999
     warnings = mpi_impute.estimate(X, y, basis="linear").warnings
     assert any("missing=9999" in warning.message for warning in warnings)
+
+
+@pytest.mark.parametrize("codes", [[-5.0, -4.0], [-5.0, -4.0, -3.0, -2.0, -1.0]])
+def test_small_negative_codes_below_amounts_are_found(codes):
+    amounts = np.append(np.zeros(300), np.random.default_rng(1).lognormal(9, 1, 3_000).round())
+    assert suspect_codes(np.append(amounts, np.repeat(codes, 60))) == codes
+
+
+def test_the_negative_tail_of_whole_numbers_is_no_code():
+    changes = np.random.default_rng(1).normal(6, 3, 5_000).round().clip(-6, None)
+    assert suspect_codes(changes) == []
+
+
+@pytest.mark.parametrize(
+    "others", [np.linspace(1, 30, 900).round(2), np.repeat([0.99, 1.99, 2.99, 3.99], 200)]
+)
+def test_prices_that_heap_are_no_code(others):
+    assert suspect_codes(np.append(others, np.full(300, 9.99))) == []

@@ -173,3 +173,11 @@ def test_ranks_agree_on_what_only_the_whole_table_shows(tmp_path):
     alone = mpi_impute.estimate_files(tmp_path / "t.parquet", "y", basis="linear")
     assert result["covariates"] == alone.covariates == ["city"]
     assert result["estimate"] == pytest.approx(alone.estimate, rel=1e-10)
+
+
+def test_a_category_of_very_many_levels_is_counted_and_an_identifier_is_not():
+    rows = np.random.default_rng(2).permutation(208_000)
+    table = {"shop": [f"s{row // 4}" for row in rows], "receipt": [f"r{row}" for row in rows]}
+    result = mpi_impute.estimate(table, rows % 7)
+    assert result.covariates == ["shop"]
+    assert "name it in" not in left_out(result)["receipt"]
