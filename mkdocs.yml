@@ -18,6 +18,7 @@ nav:
   - Guide:
       - inputs.md
       - csv.md
+      - describe.md
       - columns.md
       - analysts.md
       - effects.md

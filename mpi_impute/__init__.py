@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from mpi_impute.errors import EstimationError, InputError
 
 if TYPE_CHECKING:
-    from mpi_impute.api import estimate, estimate_files
+    from mpi_impute.api import describe, estimate, estimate_files
     from mpi_impute.imputation.fitted_model import FittedModel, load
     from mpi_impute.results.result import Result
 
@@ -18,6 +18,7 @@ __all__ = [
     "FittedModel",
     "InputError",
     "Result",
+    "describe",
     "estimate",
     "estimate_files",
     "load",
@@ -25,6 +26,7 @@ __all__ = [
 
 # Loaded on first use, so that `mpi-impute --help` pays for neither NumPy nor Numba.
 _HOMES = {
+    "describe": "api",
     "estimate": "api",
     "estimate_files": "api",
     "Result": "results.result",

@@ -1,4 +1,4 @@
-"""The two public calls. Their keywords are named as the command's flags are."""
+"""The public calls. Their keywords are named as the command's flags are."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from mpi_impute import pipeline
+from mpi_impute import describing, pipeline
 from mpi_impute.arguments import ArrayArguments, are_names
 from mpi_impute.inputs import read_options
 from mpi_impute.io.dataset import Dataset, open_arrays
@@ -20,6 +20,7 @@ from mpi_impute.options.values import is_path, listed, parse_names
 from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.parallel.memory import blaming_the_cap
 from mpi_impute.phrases import naming_keywords
+from mpi_impute.results.description import Description
 from mpi_impute.results.result import Result
 
 Names = str | int | Sequence[str | int]
@@ -281,6 +282,48 @@ def estimate_files(
         options = parse_options(keywords)
         options = replace(options, responses=parse_names("response", response or None))
         return pipeline.run_on_files(inputs, options, ranks, caller)
+
+
+def describe(
+    table: Paths | Any,
+    *,
+    categorical: Names | None = None,
+    missing: Codes | Mapping[str, Codes] | None = None,
+    json: PathLike | None = None,
+    report: PathLike | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    dates: str | None = None,
+    comm: Any = None,
+    threads: int | None = None,
+    quiet: bool = True,
+) -> Description:
+    """Show what each column of a table is taken for, what is missing, and in what patterns.
+
+    >>> import mpi_impute
+    >>> mpi_impute.describe({"town": ["Ayr", "Rye"] * 3, "pay": [2.5, None, 3, 4, None, 2]})
+    the data: 6 rows of 2 columns, 4 complete (66.7%)
+    <BLANKLINE>
+      column  kind      missing         values
+      town    category                  Ayr (3), Rye (3)
+      pay     number          2  33.3%  2 to 4
+    ...
+
+    Args:
+        table: Files, folders or globs, as in `estimate_files`; or a table, as in `estimate`.
+        missing: Further codes for a missing value, as a dictionary of them by column.
+        json: A file for the description as JSON.
+        report: A file for an HTML page, with a picture of the patterns.
+
+    Every other keyword is as in `estimate`.
+    """
+    keywords = _keywords(locals(), Command.DESCRIBE)
+    is_list = isinstance(table, list | tuple) and len(table) > 0 and all(map(is_path, table))
+    paths = [os.fspath(path) for path in listed(table)] if is_path(table) or is_list else []
+    command = _spelled("describe", repr(paths) if paths else "table", keywords)
+    with _joined(comm) as ranks:
+        return describing.run(paths, table, parse_options(keywords), ranks, command)
 
 
 def _keywords(arguments: Mapping[str, Any], command: Command) -> dict[str, Any]:

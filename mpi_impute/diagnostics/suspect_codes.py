@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from mpi_impute.arrays import Floats, Ints, Mask
 from mpi_impute.encoding.inputs import Number
 from mpi_impute.encoding.table import Table
 from mpi_impute.errors import Notice
+from mpi_impute.io.readers.value_labels import is_non_answer
 from mpi_impute.phrases import flag
 
 # These are the codes for "missing" that surveys and instruments commonly use: 7, 8, 9, 97, 98,
@@ -31,6 +33,7 @@ _WIDE_STEP = 3
 _PRICE_SHARE = 0.2  # An ending such as .99 is a habit if this share of the other values has it.
 _MIRROR_RATIO = 2
 _MAX_NOTICES = 5  # More warnings of this kind would bury the others.
+_PLACEHOLDER = re.compile(r"[?*_]+|-{2,}|-9+|9{3,}")
 _FLAG_NAME = re.compile(r"delta|δ|observed|respond|missing", re.IGNORECASE)
 
 
@@ -45,7 +48,7 @@ def spike_notices(table: Table, pilot_y: Floats) -> list[Notice]:
             "missing but was taken at face value; if it is one, give "
             f"{flag('missing', typed=code)}.",
         )
-        for code in map(_as_typed, suspect_codes(np.append(observed, extremes))[:_MAX_NOTICES])
+        for code in suspect_codes_as_typed(np.append(observed, extremes))
     ]
     return [*spikes, *_total_row_notices(table), *_unused_flag_notices(table)]
 
@@ -76,6 +79,17 @@ def _unused_flag_notices(table: Table) -> list[Notice]:
         f"{name!r} is 1 just where it was observed, name that in {flag('observed')}."
     )
     return [Notice("unused_flag", message)]
+
+
+def suspect_codes_as_typed(values: Floats) -> list[str]:
+    """Return the first few suspect codes, as --missing takes them."""
+    return [_as_typed(code) for code in suspect_codes(values)[:_MAX_NOTICES]]
+
+
+def suspect_levels(levels: Sequence[str]) -> list[str]:
+    """Return the first few levels that read like no answer at all: "refused", "?", "-999"."""
+    found = [level for level in levels if is_non_answer(level) or _PLACEHOLDER.fullmatch(level)]
+    return found[:_MAX_NOTICES]
 
 
 def suspect_codes(y: Floats) -> list[float]:

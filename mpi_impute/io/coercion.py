@@ -107,6 +107,7 @@ class Coercer:
     max_levels: int
     tolerated: dict[str, Tolerated] = field(default_factory=dict)  # "stray" and "ambiguous"
     vocabulary: Vocabulary = field(init=False)
+    _counted: set[tuple[str, int]] = field(default_factory=set)  # so a chunk read twice counts once
     _last: tuple[Sequence[str], Notation, Decoded] | None = None
 
     def __post_init__(self) -> None:
@@ -161,7 +162,10 @@ class Coercer:
         for sort, wrong in ("stray", decoded.stray), ("ambiguous", decoded.ambiguous):
             if (row := _first(wrong, chunk.codes)) is None:
                 continue
+            if self.is_tolerant and (sort, start) in self._counted:
+                continue
             if self.is_tolerant:
+                self._counted.add((sort, start))
                 found = Tolerated(int(wrong[chunk.codes].sum()), start + row, _text(chunk, row))
                 self.tolerated[sort] = found.joined(self.tolerated.get(sort))
             elif sort == "ambiguous":

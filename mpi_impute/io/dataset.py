@@ -100,6 +100,12 @@ class Dataset:
         texts = [part for part in self._parts if part.scan and part.n_rows]
         return max((part.scan.chunks[-1].end // part.n_rows for part in texts), default=0)
 
+    @property
+    def unusable(self) -> list[str]:
+        """The stored columns that hold no numbers, dates or text, such as those of lists."""
+        stored = (name for part in self._parts for name in part.unusable)
+        return [name for name in dict.fromkeys(stored) if name not in self.types]
+
     def resolve(self, name: str) -> str:
         """Return the column that the user means by `name`, or say why it cannot be used."""
         column = names.match(name, self.kinds)

@@ -13,6 +13,7 @@ from mpi_impute.phrases import flag
 class Command(Flag):
     """The commands, each of which is the module of that name in `mpi_impute.cli`."""
 
+    DESCRIBE = auto()
     ESTIMATE = auto()
     PREDICT = auto()
     SIMULATE = auto()

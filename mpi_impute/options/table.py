@@ -19,7 +19,8 @@ PathLike = str | os.PathLike[str]
 SIEVE_METHODS = "sdi", "sieve"
 MAX_DRAWS = 1_000  # Each draw is a column of the completed table.
 
-_READERS = Command.ESTIMATE | Command.PREDICT | Command.PARTITION
+_WRITERS = Command.ESTIMATE | Command.PREDICT | Command.PARTITION
+_READERS = _WRITERS | Command.DESCRIBE
 _EVERY_COMMAND = ~Command(0)
 
 
@@ -50,7 +51,7 @@ class Options:
     )
     categorical: tuple[str, ...] = _option(
         (), Section.COLUMNS, values.COLUMNS_OR_POSITIONS, "numeric codes to treat as levels",
-        commands=Command.ESTIMATE | Command.PARTITION, read_as=ReadAs.LEVELS,
+        commands=Command.DESCRIBE | Command.ESTIMATE | Command.PARTITION, read_as=ReadAs.LEVELS,
     )
     observed: str | None = _option(
         None, Section.COLUMNS, values.COLUMN, "a 0/1 column: the response is missing where it is 0",
@@ -238,10 +239,12 @@ class Options:
 
     json: PathLike | None = _option(
         None, Section.OUTPUT, Value(metavar="PATH|-"), "the result as JSON; - for standard output",
+        commands=Command.DESCRIBE | Command.ESTIMATE,
     )
     report: PathLike | None = _option(
         None, Section.OUTPUT, Value(metavar="OUT.html"),
         "a page for someone who did not run the job",
+        commands=Command.DESCRIBE | Command.ESTIMATE,
     )
     checkpoint: PathLike | None = _option(
         None, Section.OUTPUT, Value(metavar="DIR"),
@@ -249,7 +252,7 @@ class Options:
     )
     overwrite: bool = _option(
         False, Section.OUTPUT, values.TRUTHY, "let --imputed or --save-model replace a file",
-        commands=_READERS,
+        commands=_WRITERS,
     )
 
     # The readers check these four, since they know what each format allows.

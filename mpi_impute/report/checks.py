@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
+from mpi_impute.errors import Notice
 from mpi_impute.report.charts import Row, dot_chart, legend, propensity_chart
 from mpi_impute.report.markup import Content, folded, section, tag
 from mpi_impute.results.records import Answer, Arm, Balance
@@ -59,16 +62,22 @@ _REMARKS = {
 
 def warnings(result: Answer) -> Content:
     """Show each warning once, however many responses it concerns."""
-    found = distinct_warnings(result)
-    if not found:
+    found = [
+        Notice(notice.code, f"For {names}: {notice.message}") if names else notice
+        for notice, names in distinct_warnings(result)
+    ]
+    return notices(found, "Before you use this")
+
+
+def notices(warnings: Sequence[Notice], title: str) -> Content:
+    if not warnings:
         return None
     messages: dict[str, list[str]] = {}
-    for notice, names in sorted(found, key=lambda pair: pair[0].code in _REMARKS):
-        text = f"For {names}: {notice.message}" if names else notice.message
-        messages.setdefault(notice.code, []).append(text)
+    for notice in sorted(warnings, key=lambda notice: notice.code in _REMARKS):
+        messages.setdefault(notice.code, []).append(notice.message)
     titles = _WARNINGS | _REMARKS
     return section(
-        "Before you use this",
+        title,
         (
             tag(
                 "div.notice" if code in _REMARKS else "div.notice.serious",

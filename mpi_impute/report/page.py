@@ -22,19 +22,22 @@ _META = Markup(
 
 def render_report(result: Answer, command: str, inputs: Sequence[Path]) -> str:
     """Return the page as HTML. `command` runs the job again, and `inputs` are its files."""
-    style = Markup(files(__package__).joinpath("style.css").read_text(encoding="utf-8"))
     answers = shown_answers(result)
     title = "; ".join("".join(findings.title(answer)) for answer in answers)
-    head = tag("head", _META, tag("title", title), tag("style", style))
     first = findings.headline(answers[0]) if len(answers) == 1 else findings.all_responses(result)
     parts = [
         (findings.headline(answer) if len(answers) > 1 else None, _response(answer))
         for answer in answers
     ]
-    body = tag(
-        "main", first, checks.warnings(result), parts, provenance.rerun(result, command, inputs)
-    )
-    return f"<!DOCTYPE html>\n{tag('html', head, tag('body', body), lang='en')}\n"
+    rerun = provenance.rerun(result, command, inputs)
+    return render_page(title, (first, checks.warnings(result), parts, rerun))
+
+
+def render_page(title: str, content: Content) -> str:
+    """Return a whole self-contained page with this content."""
+    style = Markup(files(__package__).joinpath("style.css").read_text(encoding="utf-8"))
+    head = tag("head", _META, tag("title", title), tag("style", style))
+    return f"<!DOCTYPE html>\n{tag('html', head, tag('body', tag('main', content)), lang='en')}\n"
 
 
 def _response(answer: Answer) -> Content:

@@ -59,19 +59,13 @@ def model(result: Answer) -> Content:
 
 
 def rerun(result: Answer, command: str, inputs: Sequence[Path]) -> Content:
-    files = [tag("li", _file(path)) for path in inputs]
-    first, rest = files[:_FIRST_INPUTS], files[_FIRST_INPUTS:]
-    listed = (
-        tag("ul", first),
-        folded(counted(len(rest), "more file"), tag("ul", rest)) if rest else None,
-    )
     versions = [f"mpi-impute {result.version}", f"Python {platform.python_version()}"]
     return section(
         "Run it again",
         tag("pre", tag("code", command)),
         facts(
             [
-                ("Inputs", listed if files else "arrays in memory"),
+                ("Inputs", input_files(inputs)),
                 ("Method", describe_method(result)),
                 ("Seed", str(result.seed)),
                 ("Versions", ", ".join([*versions, *filter(None, map(_version, _LIBRARIES))])),
@@ -79,6 +73,16 @@ def rerun(result: Answer, command: str, inputs: Sequence[Path]) -> Content:
             ]
         ),
     )
+
+
+def input_files(inputs: Sequence[Path]) -> Content:
+    if not inputs:
+        return "arrays in memory"
+    files = [tag("li", _file(path)) for path in inputs]
+    first, rest = files[:_FIRST_INPUTS], files[_FIRST_INPUTS:]
+    return tag("ul", first), folded(
+        counted(len(rest), "more file"), tag("ul", rest)
+    ) if rest else None
 
 
 def _file(path: Path) -> Content:

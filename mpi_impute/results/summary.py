@@ -340,15 +340,15 @@ def _p_value(p: float | None) -> str:
 
 def _aligned(rows: list[list[str]], note: str | None) -> list[str]:
     """Lay out a table with its names flush left and its numbers flush right."""
-    name_width, *widths = (max(map(_width, column)) for column in zip(*rows, strict=True))
+    name_width, *widths = (max(map(text_width, column)) for column in zip(*rows, strict=True))
     lines = [
-        f"  {name}{' ' * (name_width - _width(name))}"
+        f"  {name}{' ' * (name_width - text_width(name))}"
         + "".join(f"  {cell:>{width}}" for cell, width in zip(cells, widths, strict=True))
         for name, *cells in rows
     ]
     return lines if note is None else [*lines, f"  {note}"]
 
 
-def _width(text: str) -> int:
+def text_width(text: str) -> int:
     """Count the columns that the text takes in a terminal."""
     return sum(0 if combining(c) else 2 if east_asian_width(c) in "WF" else 1 for c in text)

@@ -36,6 +36,7 @@ class Part:
     left_out: dict[str, str] = field(default_factory=dict)  # why these are not among the `types`
     notations: dict[str, Notation] = field(default_factory=dict)
     faults: dict[str, str] = field(default_factory=dict)  # why these columns cannot be used
+    unusable: tuple[str, ...] = ()  # those of `left_out` that are stored, but are lists or the like
     blank: frozenset[str] = frozenset()  # typed as numbers, say, but without a single value
 
     @property

@@ -215,7 +215,8 @@ def _described(part: Part, source: Source) -> Part:
         return part
     if part.file and hasattr(source, "codebook"):
         part = replace(part, file=replace(part.file, codebook=source.codebook))
-    return replace(part, notices=tuple(source.notices), left_out=source.left_out)
+    unusable = tuple(name for name in source.all_fields if name not in source.types)
+    return replace(part, notices=tuple(source.notices), left_out=source.left_out, unusable=unusable)
 
 
 def _unreported(n_bytes: float) -> None:

@@ -89,12 +89,16 @@ def are_levels(column: ColumnType, labels: Mapping[float, str], missing: Sequenc
     return n_labelled - len(non_answers(column, missing)) > len(occurring) - n_labelled
 
 
+def is_non_answer(label: str) -> bool:
+    return bool(_NO_ANSWER_LABEL.search(label) or NOT_APPLICABLE.search(label))
+
+
 def non_answers(column: ColumnType, missing: Sequence[str] = ()) -> dict[float, str]:
     """Return the labelled values that occur and seem to mean "no answer", but are not missing."""
     labels, occurring = column.labels, _remaining(column, missing)
 
     def is_suspect(code: float, lowest_answer: float) -> bool:
-        if _NO_ANSWER_LABEL.search(labels[code]) or NOT_APPLICABLE.search(labels[code]):
+        if is_non_answer(labels[code]):
             return True
         is_usual_code = code < lowest_answer or _NINES.fullmatch(spell(code)) is not None
         return is_usual_code and not _QUANTITY.search(labels[code])
