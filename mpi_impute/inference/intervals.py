@@ -12,11 +12,11 @@ from mpi_impute.results.records import Interval
 _FEW_ONES = 10  # An outcome is rare if fewer ones, or zeros, than this are in effect observed.
 
 # The constants of `skewed`, which were chosen on simulated log-normal and gamma responses.
-_HARMLESS_SKEW = 0.03  # Below this skewness of the estimate, a symmetric interval covers well.
-_MAX_SKEW = 0.25  # Beyond this, one row decides the skewness, and it says no more.
+_HARMLESS_SKEW = 0.02  # Below this skewness of the estimate, a symmetric interval covers well.
+_MAX_SKEW = 0.2  # Beyond this, one row decides the skewness, and it says no more.
 # A sample that lacks the far tail gives both a low estimate and a low skewness. So the first-order
 # term is far too small in just the samples that need it, and is multiplied by this.
-_SKEW_FACTOR = 6.0
+_SKEW_FACTOR = 8.0
 
 
 def multiplier(level: float, degrees_of_freedom: float) -> float:
