@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from scipy.linalg import eigh
@@ -53,7 +52,7 @@ FAMILIES = {
     "binomial": Family(
         lambda mu: np.log(mu / (1 - mu)),
         lambda eta: 1 / (1 + _exp(-eta)),
-        partial(np.logaddexp, 0.0),
+        lambda eta: np.maximum(eta, 0.0) + np.log1p(np.exp(-np.abs(eta))),
         lambda mu: mu * (1 - mu),
         (0.0, 1.0),
     ),

@@ -199,15 +199,21 @@ def _sums(scorer: Scorer, terms: Terms, grouping: Grouping | None) -> tuple[Floa
     size = len(terms) + 2
 
     def evaluate(rows: FittedRows) -> tuple[Floats, Ints, Floats]:
-        values = np.vstack([_supported(terms, rows), rows.y - rows.fitted, rows.weights - 1])
-        values[-2:] *= rows.observed
+        parts = _supported(terms, rows), np.array([rows.y - rows.fitted, rows.weights - 1])
+        parts[1][:] *= rows.observed
         slot = n_domains * ~rows.observed + (0 if grouping is None else grouping.of(rows.columns))
         weight = rows.block.weight * (1 - rows.extrapolated) * (rows.observed + rows.missing)
         if grouping is not None:
-            return np.ascontiguousarray(values.T), slot, weight
-        values *= np.sqrt(weight)
-        parts = (values.compress(slot == kind, axis=1) for kind in range(2))
-        return np.array([part @ part.T for part in parts]), slot, weight
+            return np.ascontiguousarray(np.vstack(parts).T), slot, weight
+        both = np.empty((2, size, size))
+        for kind, gram in enumerate(both):
+            places = np.flatnonzero(slot == kind)
+            values = np.empty((size, len(places)))
+            for part, out in zip(parts, np.split(values, [size - 2]), strict=True):
+                part.take(places, axis=1, out=out, mode="clip")
+            values *= np.sqrt(weight[places])
+            gram[:] = values @ values.T
+        return both, slot, weight
 
     grams = np.zeros((2 * n_domains, size, size))
     squares = np.zeros(2 * n_domains)

@@ -88,7 +88,9 @@ class _Leading:
         return 1 + 2 * self.has_fit + len(self.places)
 
     def of(self, rows: FittedRows) -> Floats:
-        values = np.empty((len(self), len(rows.y)))
+        return self.fill(rows, np.empty((len(self), len(rows.y))))
+
+    def fill(self, rows: FittedRows, values: Floats) -> Floats:
         values[0] = 1.0
         if self.has_fit:
             values[1:3] = rows.fitted, rows.weights
@@ -131,11 +133,16 @@ class _WithRamps:
         return len(self.leading) + len(self.ramps) + (self.shift is not None)
 
     def of(self, rows: FittedRows) -> Floats:
+        values = np.empty((len(self), len(rows.y)))
+        first = int(self.shift is not None)
+        leading, ramps = np.split(values[first:], [len(self.leading)])
+        self.leading.fill(rows, leading)
+        if self.shift is not None:  # Its indicator comes right after the constant.
+            values[0], values[1] = 1.0, self.shift.applies(rows)
         spread = self.leading.basis.combine(self.spread[None], rows.block.x)[0]
-        lines = self.ramps[:, :2] @ np.array([rows.fitted, spread]) + self.ramps[:, 2:]
-        shifted = [] if self.shift is None else [self.shift.applies(rows)]
-        leading = self.leading.of(rows)
-        return np.vstack([leading[0], *shifted, leading[1:], np.clip(lines, 0.0, 1.0)])
+        np.matmul(self.ramps, np.array([rows.fitted, spread, values[0]]), out=ramps)
+        np.clip(ramps, 0.0, 1.0, out=ramps)
+        return values
 
 
 def _leading(

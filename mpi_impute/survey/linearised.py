@@ -118,7 +118,7 @@ class LinearisedAccumulator:
             for codes in (scores.domain, units.stratum)
         )
         if units.cluster is None:
-            by_stratum = Subtotals.pooled([Subtotals(domain, stratum, stratum, totals)])
+            by_stratum = self._rows_by_stratum(Subtotals(domain, stratum, stratum, totals))
             products = self._of_rows(totals, domain, self._strata.scale[stratum])
             return _Summary(by_stratum, products, nonresponse)
         cells = Subtotals.pooled([Subtotals(domain, units.cluster, stratum, totals)])
@@ -165,6 +165,16 @@ class LinearisedAccumulator:
             products.count.astype(np.int64),
             sums[0] ** 2 / np.where(sums[0] > 0, products.weight_squares, np.inf),
             lonely_notices(strata, np.unique(cells.stratum), design.lonely),
+        )
+
+    def _rows_by_stratum(self, rows: Subtotals) -> Subtotals:
+        """Add up the rows of each domain and stratum, which with one stratum needs no sorting."""
+        if self._strata.sampling.strata is not None:
+            return Subtotals.pooled([rows])
+        present = np.flatnonzero(np.bincount(rows.domain))
+        first = np.zeros(len(present), np.int64)
+        return Subtotals(
+            present, first, first, self._by_domain(rows.totals, rows.domain)[:, present]
         )
 
     def _nonresponse_of(self, units: RowUnits, scores: Scores) -> Floats | float:
