@@ -69,15 +69,17 @@ class Allowance:
     @classmethod
     def of(cls, scorer: Scorer, exposure: Floats, total_weight: float) -> Allowance:
         """`exposure` is the weighted total of `FittedRows.exposure` over the rows of the fit."""
-        return cls(scorer.fit_errors * total_weight / np.where(exposure > 0, exposure, np.inf))
-
-    def parts(self, slopes: Floats) -> Floats:
-        """Return the two allowances of estimates that move by `slopes` (2, ...) per unit error."""
-        return (slopes.T * self.sizes).T
+        errors = scorer.fit_errors
+        if not exposure[0]:  # No row is singled out, so all imputations share both errors.
+            errors = np.array([0.0, np.hypot(*errors)])
+        return cls(errors * total_weight / np.where(exposure > 0, exposure, np.inf))
 
     def error(self, slopes: Floats) -> Floats:
-        """Return both together, to be added in quadrature to the standard error."""
-        return np.asarray(np.hypot(*self.parts(slopes)))
+        """Return what to add in quadrature to the standard errors of some estimates.
+
+        `slopes` has the shape (2, estimates), and says how far a unit of each error moves them.
+        """
+        return np.asarray(np.hypot(*(self.sizes[:, None] * slopes)))
 
 
 @dataclass(frozen=True, slots=True)

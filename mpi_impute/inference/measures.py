@@ -37,7 +37,7 @@ class ResponseSums(Additive):
     score_squares: Floats
     carried: Floats  # the weights that the observed rows carry, sampling weights included
     carried_squares: Floats
-    extrapolated: Floats  # the part of `missing` that is out of the sieve's hands
+    extrapolated: Floats  # the part of `missing` that the allowance for extrapolation covers
     cubes: Floats  # (3, domains): Σ w e³, Σ w |e|³ and Σ |w (ŵ − 1) e|³, in `_cube_unit`s
 
     @classmethod
@@ -75,6 +75,7 @@ class ResponseSums(Additive):
             cubes[0] = total(squares, residuals)
             cubes[1] = total(squares, np.abs(residuals))
             cubes[2] = total(added * added, added)
+        has_allowance = scorer.fit_errors[0] > 0
         is_sampled = (
             rows.members == 0 if scorer.table.roles.has_target else np.ones(len(weight), bool)
         )
@@ -92,7 +93,9 @@ class ResponseSums(Additive):
             score_squares=total(scored, scores),
             carried=total(carried),
             carried_squares=total(carried, carried),
-            extrapolated=total(missing, rows.extrapolated),
+            extrapolated=total(missing, rows.extrapolated)
+            if has_allowance
+            else np.zeros(n_domains),
             cubes=cubes,
         )
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cache, partial, reduce
 from operator import add
 from typing import Protocol, TypeVar
 
@@ -46,12 +46,13 @@ class FittedRows:
     weights: Floats  # ŵ
     leave_one_out: Floats  # the factor 1 / (1 − leverage) of each residual, or one for all
     members: Floats  # 1 or 0
-    extrapolated: Floats  # the share of the row's imputation that is out of the sieve's hands
+    missing: Floats  # 1 in the members whose response is missing, and 0 in other rows
+    find_extrapolated: Callable[[], Floats]  # a plain mean seldom has to pay for this
 
     @property
-    def missing(self) -> Floats:
-        """1 in the members whose response is missing, and 0 in other rows."""
-        return self.members * ~self.observed
+    def extrapolated(self) -> Floats:
+        """The share of each row's imputation that the guards took out of the sieve's hands."""
+        return self.find_extrapolated()
 
     @property
     def carried(self) -> Floats:
@@ -66,8 +67,7 @@ class FittedRows:
     @property
     def exposure(self) -> Floats:
         """(2, rows): the imputations that extrapolation may spoil, and those that bias may."""
-        missing = self.missing
-        return np.array([missing * self.extrapolated, missing])
+        return np.array([self.missing * self.extrapolated, self.missing])
 
     def scores(self, leave_one_out: bool = True) -> Floats:
         """Return ψ: with leave-one-out residuals for errors, and with plain ones for estimates.
@@ -169,18 +169,18 @@ class Scorer:
         factors = self.leave_one_out
         if self.leave_one_out_rows is not None:
             factors = factors[self.leave_one_out_rows.searchsorted(block.row)]
-        extrapolated = self.model.extrapolated(block.x)
         return FittedRows(
-            block,
-            columns,
-            observed,
-            self.offset,
-            y,
-            fitted,
-            weights,
-            factors,
-            members,
-            extrapolated,
+            block=block,
+            columns=columns,
+            observed=observed,
+            offset=self.offset,
+            y=y,
+            fitted=fitted,
+            weights=weights,
+            leave_one_out=factors,
+            members=members,
+            missing=members * ~observed,
+            find_extrapolated=cache(partial(self.model.extrapolated, block.x)),
         )
 
     def map(

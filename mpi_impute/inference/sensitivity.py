@@ -103,13 +103,19 @@ class Shift:
 
     def imputed_totals(self, rows: FittedRows, amounts: Floats) -> Floats:
         """Return Σ w (1 − δ) z for each amount."""
-        weight = rows.block.weight * rows.missing * self.applies(rows)
+        weight = rows.block.weight * rows.missing
+        if self.where is not None:
+            weight *= self.applies(rows)
         if not self.in_log_odds:
             return amounts * weight.sum()
         places = np.flatnonzero(weight)
         p = np.clip(rows.offset + rows.fitted[places], *self.probabilities)
-        odds, divisor = _odds_and_divisor(p, amounts)
-        return (odds / divisor - 1) @ (weight[places] * p)
+        weighted = weight[places] * p
+        totals = np.zeros(len(amounts))
+        for k in np.flatnonzero(amounts):
+            odds, divisor = _odds_and_divisor(p, amounts[[k]])
+            totals[k] = (odds / divisor)[0] @ weighted - weighted.sum()
+        return totals
 
     def shown(self, tipping_point: float | None = None) -> Floats:
         """Return round shifts to show, which reach past this one and any tipping point."""
