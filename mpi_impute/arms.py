@@ -11,6 +11,7 @@ import numpy as np
 
 from mpi_impute.arrays import Floats
 from mpi_impute.diagnostics.balance import BalanceCheck
+from mpi_impute.diagnostics.checks import FEW_EFFECTIVE
 from mpi_impute.encoding.inputs import Category
 from mpi_impute.encoding.samples import Samples
 from mpi_impute.encoding.side_columns import chunks_of, find_levels
@@ -39,7 +40,6 @@ _DECILES = np.arange(1, 10) / 10  # A number's balance is judged at these quanti
 # give that: the standardised difference has a standard error of about 1 / √(effective sample size).
 _POOR_BALANCE = 0.25
 _CLEAR_Z = 4.0
-_FEW_EFFECTIVE = 30  # An arm with a smaller effective sample gets a warning.
 
 
 @dataclass(frozen=True, slots=True)
@@ -197,7 +197,7 @@ def _about(treatment: Treatment, arm: int) -> str:
 
 def _arm_notices(arm: Arm) -> Iterator[Notice]:
     effective = arm.effective_sample_size
-    if effective < _FEW_EFFECTIVE:
+    if effective < FEW_EFFECTIVE:
         message = f"The mean rests on about {effective:.0f} rows, so its interval is doubtful."
         yield Notice("small_sample", message)
     if arm.estimate is not None and arm.ci is None:

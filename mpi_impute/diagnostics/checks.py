@@ -22,11 +22,17 @@ from mpi_impute.inference.scores import FittedRows
 from mpi_impute.overlap.check import Overlap
 from mpi_impute.overlap.outliers import OutlyingPredictions
 from mpi_impute.parallel.communicator import Additive
-from mpi_impute.phrases import flag
+from mpi_impute.phrases import abridged, flag
 from mpi_impute.results.records import Balance, Diagnostics
 from mpi_impute.survey.design import Design, Totals
 from mpi_impute.table.blocks import Block
 from mpi_impute.table.chunks import RawChunk
+
+_UNBALANCED = 0.01  # A covariate without a term is harmless if it is balanced to this many SD.
+# With fewer clusters, or fewer effective observed rows, a sandwich error tends to be too small.
+_FEW_CLUSTERS = 30
+FEW_EFFECTIVE = 30
+_MAX_NAMED = 5  # A warning names at most this many levels.
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,6 +42,8 @@ class CheckSums(Additive):
 
 
 class Checks:
+    """Adds up what the diagnostics need while the rows are scored, and then reports it."""
+
     def __init__(self, table: Table, fit: Fit, design: Design, overlap: Overlap) -> None:
         self._table, self._fit, self._design, self._overlap = table, fit, design, overlap
         self._balance = BalanceCheck(table.inputs, fit.model.basis.features.centre)
@@ -74,9 +82,6 @@ class Checks:
         return PartialResult({"diagnostics": diagnostics}, notices)
 
 
-_UNBALANCED = 0.01
-
-
 def collinearity_notices(table: Table, fit: Fit, balance: list[Balance]) -> list[Notice]:
     """Name the covariates whose own terms added nothing to those before them."""
     if fit.kept is None:
@@ -90,14 +95,17 @@ def collinearity_notices(table: Table, fit: Fit, balance: list[Balance]) -> list
             has_term[atom.feature] = has_term.get(atom.feature, False) or k in kept
     notices = []
     for j in (j for j, is_kept in has_term.items() if not is_kept):
-        name, gap = table.inputs[j].name, abs(balance[j].after or 0.0)
-        if gap > _UNBALANCED and isinstance(table.inputs[j], Number):  # levels are judged apart
+        name = table.inputs[j].name
+        imbalance = abs(balance[j].after or 0.0)
+        # The check of overlap judges the levels of a category.
+        if imbalance > _UNBALANCED and isinstance(table.inputs[j], Number):
             message = (
                 f"Among the observed rows {name!r} is constant or follows from other covariates, "
-                f"but not among the missing ones ({gap:.2f} SD apart), so its effect is unknown."
+                f"but not among the missing ones ({imbalance:.2f} SD apart), so its effect is "
+                "unknown."
             )
             notices.append(Notice("poor_overlap", message))
-        elif gap <= _UNBALANCED and name == table.inputs[j].column:
+        elif imbalance <= _UNBALANCED and name == table.inputs[j].column:
             message = (
                 f"Column {name!r} is collinear with earlier covariates, and has no term of its own."
             )
@@ -105,12 +113,10 @@ def collinearity_notices(table: Table, fit: Fit, balance: list[Balance]) -> list
     return notices
 
 
-_FEW_CLUSTERS = 30
-_FEW_EFFECTIVE = 30
-
-
 def cluster_notices(totals: Totals) -> Iterator[Notice]:
-    count, effective = totals.units.item(), totals.effective_units.item()
+    """Warn if the clusters are too few, or too unequal, for a dependable standard error."""
+    count = totals.units.item()
+    effective = totals.effective_units.item()
     if count < _FEW_CLUSTERS:
         cause = f"With only {count} clusters,"
     elif effective < _FEW_CLUSTERS / 2:
@@ -121,6 +127,7 @@ def cluster_notices(totals: Totals) -> Iterator[Notice]:
 
 
 def response_notices(table: Table, effective: float) -> Iterator[Notice]:
+    """Warn of a constant response, of no covariates, and of a small effective sample."""
     if table.response.low == table.response.high and table.n_observed < table.n_rows:
         message = "All observed responses are the same, so the interval's width of 0 means nothing."
         yield Notice("constant_response", message)
@@ -131,34 +138,36 @@ def response_notices(table: Table, effective: float) -> Iterator[Notice]:
         )
         yield Notice("no_covariates", message)
     is_plain_mean = table.n_observed == table.n_rows and table.roles.weights is None
-    if effective < _FEW_EFFECTIVE and not is_plain_mean:
+    if effective < FEW_EFFECTIVE and not is_plain_mean:
         message = f"The estimate rests on about {effective:.0f} rows, so its interval is doubtful."
         yield Notice("small_sample", message)
 
 
-_MAX_NAMED = 5
-
-
 def target_level_notices(table: Table) -> Iterator[Notice]:
-    """Collective. The target's rows are those that have weight and no response."""
+    """Warn of the levels that only the target has. Every rank must call it.
+
+    The target's rows are those that have weight and no response.
+    """
     for name in (name for name in table.covariates if name in table.roles.categories):
         levels = find_levels(chunks_of(table, [name]), name, table.comm, MAX_LEVELS, "levels")
         parts = map_with_columns(table, [name], partial(_weights, levels), "comparing levels")
         target, sample = table.comm.allreduce(reduce(np.add, parts))
-        if len(bare := np.flatnonzero((target > 0) & (sample == 0))):
-            named = ", ".join(repr(levels.labels[k]) for k in bare[:_MAX_NAMED])
-            more = f" and {len(bare) - _MAX_NAMED:,} more" if len(bare) > _MAX_NAMED else ""
+        unmatched = np.flatnonzero((target > 0) & (sample == 0))
+        if len(unmatched):
+            named = abridged((repr(levels.labels[k]) for k in unmatched), _MAX_NAMED)
+            share = target[unmatched].sum() / target.sum()
             yield Notice(
                 "target_level",
                 f"Column {name!r} has levels in the target that no response of the sample has: "
-                f"{named}{more}. They hold {target[bare].sum() / target.sum():.1%} of the target, "
+                f"{named}. They hold {share:.1%} of the target, "
                 "and were imputed from the other levels. Merge them with levels that the sample "
                 f"has, or leave them out with {flag('where')}.",
             )
 
 
 def _weights(levels: Category, block: Block, chunk: RawChunk) -> Floats:
-    """Of each level: among the missing rows, and among the observed."""
-    size, codes = len(levels.labels), levels.values(chunk).astype(np.intp)
+    """Return each level's weight among the missing rows, and among the observed."""
+    size = len(levels.labels)
+    codes = levels.values(chunk).astype(np.intp)
     weights = np.bincount(codes + size * block.observed, block.weight, 2 * size)
     return weights.reshape(2, size).astype(np.float64)

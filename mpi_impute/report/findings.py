@@ -106,7 +106,7 @@ def _effect(result: Answer, shown: Format) -> str:
 
 
 def further(result: Answer) -> Content:
-    """The estimates that have no section of their own."""
+    """Chart each kind of estimate that has no section of its own."""
     return [
         section(listing.title, _chart(result, listing))
         for listing in listings(result)[result.shares is not None :]
@@ -116,7 +116,8 @@ def further(result: Answer) -> Content:
 
 
 def _chart(result: Answer, listing: Listing) -> Content:
-    lines, rest = listing.lines[:_MAX_GROUPS], len(listing.lines) - _MAX_GROUPS
+    lines = listing.lines[:_MAX_GROUPS]
+    rest = len(listing.lines) - _MAX_GROUPS
     is_compared = listing.estimand == "share" and not result.is_complete
 
     def row(line: Line, shown: Format) -> Row:
@@ -129,7 +130,8 @@ def _chart(result: Answer, listing: Listing) -> Content:
         return Row(line.label, text, entry.estimate, entry.ci, plain, note, interval)
 
     shown = number_format(line.entry for line in lines)
-    rows, constant = [row(line, shown) for line in lines], None
+    rows = [row(line, shown) for line in lines]
+    constant = None
     if listing.estimand == "coefficient":  # the constant would dwarf the slopes
         first = rows.pop(0)
         constant = tag("p.note", f"The constant is {first.text} ({first.text_note}).")

@@ -7,6 +7,9 @@ import pytest
 import mpi_impute
 from analyst_support import columns_of, estimates, run_flags, survey_frame
 from mpi_impute import InputError
+from mpi_impute.errors import Notice
+from mpi_impute.inference.estimand import PartialResult
+from mpi_impute.inference.shares import as_shares
 from support import estimate_json
 
 FRAME = survey_frame(3_000)
@@ -126,14 +129,12 @@ def test_ranks_and_streaming_change_nothing(files, design, monkeypatch):
     assert estimates(spread) == pytest.approx(estimates(alone), rel=1e-7, abs=1e-9)
 
 
-def test_a_warning_that_differs_between_levels_names_its_level():
-    band = BAND.mask(FRAME.y.isna())[:600]
-    band[(band == "top") & (FRAME.a[:600] > 0)] = "mid"
-    X = columns_of(FRAME[:600]).assign(twin=FRAME.a[:600], town=np.arange(600) % 25)
-    result = mpi_impute.estimate(X, band, by="town")
-    common = [own.code for own in result.warnings if not own.message.startswith("For the share")]
-    assert "dropped_column" in common
-    assert len(common) == len(set(common))
+def test_a_warning_comes_once_for_all_levels_or_names_its_own():
+    shared, own = Notice("dropped_column", "Dropped."), Notice("small_sample", "Few.")
+    entries = {"estimate": 1 / 3, "std_error": 0.1, "ci": (0.1, 0.5), "complete_case_mean": 0.3}
+    notices = {"low": [shared, own], "mid": [shared], "top": [own, shared]}
+    found = as_shares({level: PartialResult(entries, said) for level, said in notices.items()})
+    assert found.notices == [shared, Notice("small_sample", "For the share of 'low', 'top': Few.")]
 
 
 def test_several_responses_share_one_table_and_one_list_of_warnings(tmp_path):
