@@ -78,10 +78,7 @@ def run(
             readers = {response: plan.readers(response) for response in options.responses}
 
         with resumable(plan, files):
-            found = {}
-            for number, response in enumerate(readers, start=1):
-                with checkpoints.scope(f"response {number}"):
-                    found[response] = _estimate_response(plan, readers[response])
+            found = {response: _estimate_response(plan, own) for response, own in readers.items()}
 
         publication = stack.enter_context(Publication(is_guarded=True))
         with progress.stage(WRITING):
@@ -103,11 +100,9 @@ def _estimate_response(
     """A response of numbers takes one fit, and a response of levels takes one for each level."""
     if None in readers:
         return _estimate_column(plan, readers[None], is_level=False)
-    levels = {}
-    for number, (level, read) in enumerate(readers.items(), start=1):
-        with checkpoints.scope(f"level {number}"):
-            levels[str(level)] = _estimate_column(plan, read, is_level=True)
-    return of_levels(levels)
+    return of_levels(
+        {str(level): _estimate_column(plan, read, is_level=True) for level, read in readers.items()}
+    )
 
 
 def _estimate_column(plan: FitPlan, read: Callable[[], Table], is_level: bool) -> ResponseResult:

@@ -11,7 +11,7 @@ from mpi_impute.errors import InputError
 from mpi_impute.inference.shares import indicator, response_levels
 from mpi_impute.inputs import own_columns
 from mpi_impute.io.dataset import Dataset
-from mpi_impute.options import OPTIONS, Options
+from mpi_impute.options import OPTIONS, Options, values
 from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.survey.design import Design
 from mpi_impute.survey.linearised import LinearisedDesign
@@ -21,12 +21,12 @@ from mpi_impute.table.raw_rows import RawRows
 from mpi_impute.table.roles import Roles, assign_roles
 from mpi_impute.table.sharding import assign_rows
 from mpi_impute.table.views import Derived, Formula, Stacked, Strict, with_column
+from mpi_impute.table.where import parse_where
 from mpi_impute.target import TargetRows
 
 # Strata are a covariate by default, unless they are too many or too small to learn from.
 _MAX_STRATA = 1_000
 _ROWS_PER_STRATUM = 30
-_COLUMN_KEYWORDS = [keyword for keyword, own in OPTIONS.items() if own.value.names_columns]
 
 
 class FitPlan:
@@ -47,7 +47,7 @@ class FitPlan:
         self.options, self.comm = options, comm
         self._offered = own_columns(dataset)
         self.types = dataset.types
-        self._used = {name for keyword in _COLUMN_KEYWORDS for name in options.named_by(keyword)}
+        self._used: set[str] = set()
         named = [*options.responses, options.strata, options.ratio_to]
         self._dataset = Strict(dataset, [name for name in named if name is not None])
         stack = None if target is None else Stacked(dataset, target)
@@ -67,7 +67,7 @@ class FitPlan:
         of each level. The tables are read one at a time, so that only one is in memory.
         """
         roles = self._roles(response)
-        self._used |= {response, *roles.covariates, *(roles.where.columns if roles.where else ())}
+        self._used |= {response, *roles.covariates}
         dataset, roles = self._with_design(roles)
         levels = response_levels(self._raw, response, response in self.options.categorical)
         if not levels:
@@ -80,8 +80,15 @@ class FitPlan:
 
     def columns_used(self) -> list[tuple[RawRows, list[str]]]:
         """The sample and any target, each with its columns that the `readers` so far will use."""
-        tables = [(self._raw, sorted(self._used))]
-        return tables if self.target is None else [*tables, self.target.columns_used(self._used)]
+        used, dataset = set(self._used), self._raw.dataset
+        for option in OPTIONS.values():
+            for text in self.options.named_by(option.keyword):
+                if option.value is values.CONDITION:
+                    used.update(parse_where(text, dataset).columns)
+                elif option.value.names_columns and text in dataset.kinds:
+                    used.add(text)
+        tables = [(self._raw, sorted(used))]
+        return tables if self.target is None else [*tables, self.target.columns_used(used)]
 
     def _reader(self, dataset: Dataset, roles: Roles) -> Callable[[], Table]:
         if self.target is not None:

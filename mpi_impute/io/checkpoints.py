@@ -2,7 +2,7 @@
 
 A stage opts in with one line:
 
-    terms = kept("searching for terms", lambda: search(fit))
+    sieve = kept("choosing the basis", lambda: choose_basis(table, samples), comm)
 
 Its result may be made of this package's dataclasses and named tuples, arrays and plain data. It
 must not depend on the number of ranks, and the stage must change nothing else that a later stage
@@ -43,8 +43,8 @@ class _Store:
     folder: Path
     job: str  # This is a digest of the manifest, which each stage's file repeats.
     check_input: Callable[[], None]
-    prefix: str = ""
-    used: set[str] = field(default_factory=set)
+    prefix: str = ""  # The files of a stage's inner stages begin with its own name.
+    counts: Counter[str] = field(default_factory=Counter)
 
 
 _store: ContextVar[_Store | None] = ContextVar("store", default=None)
@@ -53,33 +53,26 @@ _store: ContextVar[_Store | None] = ContextVar("store", default=None)
 def kept(name: str, compute: Callable[[], T], comm: Communicator | None = None) -> T:
     """Run the stage `name`, or return its result from the checkpoint of an earlier attempt.
 
-    Without `comm`, the stage is the work of the calling rank or thread, which keeps the result.
-    With it, every rank must call this, and on resuming all get the result that the root had.
-    A name may occur only once in each `scope`.
+    With `comm`, every rank must call this, and on resuming all get the result that the root had.
+    Such stages come in the same order in every attempt, so those of one name are told apart by
+    their numbers. Without `comm`, the stage is the work of whichever rank or thread calls this. Its
+    name must then be unique within the stage of all ranks that it is part of.
     """
     store = _store.get()
     with progress.stage(name):
         if store is None:
             return compute()
-        path = _claim(store, name)
+        stem = store.prefix + re.sub(r"\W+", "-", name)
+        store.counts[stem] += 1
         if comm is not None:
-            return _kept_by_all(store, path, compute, comm)
-        if (found := _load(store, path)) is not None:
+            return _kept_by_all(store, f"{stem}-{store.counts[stem]}", compute, comm)
+        if store.counts[stem] > 1:  # The second would be given the result of the first.
+            raise RuntimeError(f"two stages are named {name!r}")
+        if (found := _load(store, stem)) is not None:
             return found[0]
         value = compute()
-        _save(store, path, [value])
+        _save(store, stem, [value])
         return value
-
-
-@contextmanager
-def scope(label: str) -> Iterator[None]:
-    """Keep the stages inside the block apart from those of the same names in other scopes."""
-    store = _store.get()
-    token = _store.set(store and replace(store, prefix=f"{store.prefix}{label}-"))
-    try:
-        yield
-    finally:
-        _store.reset(token)
 
 
 @contextmanager
@@ -105,11 +98,8 @@ def keeping_in(
     }
     text = json.dumps(manifest, indent=2, sort_keys=True) + "\n"
     comm.on_root(_open, Path(folder), manifest, text)
-    token = _store.set(_Store(Path(folder), sha256(text.encode()).hexdigest(), check_input))
-    try:
+    with _using(_Store(Path(folder), sha256(text.encode()).hexdigest(), check_input)):
         yield
-    finally:
-        _store.reset(token)
 
 
 def check_folder(folder: PathLike) -> None:
@@ -121,6 +111,15 @@ def check_folder(folder: PathLike) -> None:
         raise InputError(
             f"{path} holds other files, and no checkpoint; give {flag('checkpoint')} a new folder"
         )
+
+
+@contextmanager
+def _using(store: _Store) -> Iterator[None]:
+    token = _store.set(store)
+    try:
+        yield
+    finally:
+        _store.reset(token)
 
 
 def _open(folder: Path, manifest: Mapping[str, Any], text: str) -> None:
@@ -154,17 +153,9 @@ def _difference(path: Path, ours: Mapping[str, Any]) -> str | None:
         return f"is damaged: {MANIFEST} cannot be read"
 
 
-def _claim(store: _Store, name: str) -> Path:
-    stem = re.sub(r"\W+", "-", store.prefix + name)
-    if stem in store.used:  # The second would be given the result of the first.
-        raise RuntimeError(f"two stages of one scope are named {name!r}")
-    store.used.add(stem)
-    return store.folder / f"{stem}.h5"
-
-
-def _kept_by_all(store: _Store, path: Path, compute: Callable[[], T], comm: Communicator) -> T:
+def _kept_by_all(store: _Store, stem: str, compute: Callable[[], T], comm: Communicator) -> T:
     """The stage's traffic is kept too, so that the result counts that of the whole job."""
-    found = comm.on_root(_load, store, path)
+    found = comm.on_root(_load, store, stem)
     if found is not None:
         value, rounds, bytes_sent = found
         comm.rounds.update(rounds)
@@ -172,19 +163,21 @@ def _kept_by_all(store: _Store, path: Path, compute: Callable[[], T], comm: Comm
             comm.bytes_sent.update(bytes_sent)
         return value
     rounds_before, bytes_before = Counter(comm.rounds), Counter(comm.bytes_sent)
-    value = compute()
+    with _using(replace(store, prefix=f"{stem}.")):
+        value = compute()
     rounds = comm.rounds - rounds_before
     store.check_input()  # A rank may have files that the root cannot see.
     bytes_sent = comm.allreduce_by(comm.bytes_sent - bytes_before, add)
     if comm.is_root:
-        _save(store, path, [value, dict(rounds), dict(bytes_sent)])
+        _save(store, stem, [value, dict(rounds), dict(bytes_sent)])
     return value
 
 
-def _load(store: _Store, path: Path) -> list[Any] | None:
+def _load(store: _Store, stem: str) -> list[Any] | None:
     """What `_save` wrote, or None. A file that is damaged costs only its stage's time."""
     from mpi_impute.io import archive
 
+    path = store.folder / f"{stem}.h5"
     if not path.exists():
         return None
     try:
@@ -194,12 +187,14 @@ def _load(store: _Store, path: Path) -> list[Any] | None:
     return found if job == store.job else None
 
 
-def _save(store: _Store, path: Path, values: list[Any]) -> None:
+def _save(store: _Store, stem: str, values: list[Any]) -> None:
     from mpi_impute.io import archive
 
     store.check_input()
     if store.folder.is_dir():  # A rank that cannot see the folder keeps nothing.
-        archive.save([store.job, *values], path, _layout(), _PackageRecords())
+        archive.save(
+            [store.job, *values], store.folder / f"{stem}.h5", _layout(), _PackageRecords()
+        )
 
 
 def _layout() -> Any:
