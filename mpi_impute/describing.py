@@ -130,7 +130,7 @@ def _describe(dataset: Dataset, options: Options, comm: Communicator) -> Descrip
     dataset.tolerate([name for name in dataset.kinds if name not in categorical])
     shared = share_of(dataset.n_rows, range(comm.size), comm.rank)
     mine = shared if dataset.pinned is None else dataset.pinned[comm.rank]
-    raw = RawRows(dataset, mine, comm, len(dataset.kinds))
+    raw = RawRows(dataset, mine, comm, len(dataset.kinds) + dataset.text_bytes // 8)
     dataset.focus(mine, keep=False)  # Nearly every column is read just once.
 
     # A first look must not stop at a column that cannot be read, so it starts again without it.

@@ -33,6 +33,10 @@ MIN_OBSERVED = 10  # No imputation is attempted from fewer observed responses.
 _ROWS_PER_COVARIATE = 4  # A table that is too wide keeps one covariate for this many observed rows.
 _SAMPLE_ROWS = 2**17  # The root decides from a sample of at most this many rows and cells.
 _SAMPLE_CELLS = 2**21
+# The search holds a dozen copies of the pilot, which has at least four rows for each covariate. So
+# past this many covariates, in a table of over this many cells, it would take more than 1 GB.
+_MAX_SEARCHED = 800
+_MAX_SEARCHED_CELLS = 5 * 2**20
 
 T = TypeVar("T")
 
@@ -64,6 +68,8 @@ class EncodingPlan:
             no_indicator |= {c.name for c in self._covariates if too_few_for_indicator(c)}
         if imputes and profile.response.present >= MIN_OBSERVED:
             no_indicator = self._narrow(profile.response.present, no_indicator)
+        if is_modelled:
+            self._fit_in_memory()
         others = [c for c in self._covariates if c.n_missing and c.name not in together]
         self.notices += missing_covariates_notice(others, is_modelled)
 
@@ -120,6 +126,20 @@ class EncodingPlan:
             )
             self.notices += [Notice("too_many_columns", message)] if given_up else []
         return no_indicator | {c.name for c in self._covariates if c.input.n_missing}
+
+    def _fit_in_memory(self) -> None:
+        """If there are more covariates than the search can hold, leave out the weakest."""
+        limit = max(_MAX_SEARCHED, _MAX_SEARCHED_CELLS // self._raw.n_rows)
+        if len(self._covariates) <= limit:
+            return
+        given_up = self._on_sample(weakest, self._covariates, self._roles.named, limit)
+        self._leave_out(given_up)
+        message = (
+            f"To stay within 1 GB, {len(given_up):,} columns were left out as the least related: "
+            f"{listed(given_up)}. The interval does not allow for that choice; make your own with "
+            f"{flag('covariates')}, which keeps all that it names."
+        )
+        self.notices += [Notice("too_many_columns", message)] if given_up else []
 
     def _leave_out(self, names: Sequence[str]) -> None:
         self._covariates = [c for c in self._covariates if c.name not in names]

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 MAX_LEVELS = 65_536  # a column with more is an identifier or free text, whose levels are not kept
 # Western languages do not run accented letters together; other scripts, misread, are all such.
+_MAX_LENGTH = 32 << 20  # nor are those of a column whose levels have more characters in all
 _OTHER_SCRIPT = re.compile(r"[^\x00-\x7f]{3}|^[^\x00-\x7f]{2}$")
 
 
@@ -53,13 +54,14 @@ class Vocabulary:
         self.levels: tuple[str, ...] = ()
         self._absent, self._respell, self._max_levels = absent, respell, max_levels
         self._codes: dict[str, int] = {}  # by spelling, as stored and as cleaned
+        self._length = 0  # of all the levels together
         self._memo: dict[Any, Any] = {}
         self._stored: Sequence[str] = ()  # the last chunk's levels, and their codes
         self._places: Ints = np.array([-1], np.int32)
 
     @property
     def is_full(self) -> bool:
-        return len(self.levels) > self._max_levels
+        return len(self.levels) > self._max_levels or self._length > _MAX_LENGTH
 
     def labels(self, codes: Ints) -> Labels:
         return Labels(codes.astype(np.int32, copy=False), self.levels, self._memo)
@@ -89,6 +91,7 @@ class Vocabulary:
             places.append(code)
         if new:
             self.levels += tuple(new)
+            self._length += sum(map(len, new))
         return np.array([*places, -1], np.int32)
 
     def _clean(self, spelling: str) -> str:

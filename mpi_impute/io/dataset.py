@@ -101,6 +101,18 @@ class Dataset:
         return max((part.scan.chunks[-1].end // part.n_rows for part in texts), default=0)
 
     @property
+    def text_bytes(self) -> int:
+        """About how much text a row holds, where that is enough to matter."""
+        in_prose = (sum(own.mean_length for own in part.prose.values()) for part in self._parts)
+        return max(self.line_bytes, *in_prose)
+
+    @property
+    def free_text(self) -> set[str]:
+        """The columns of long text that hardly ever repeats."""
+        parts = self._parts
+        return {name for part in parts for name, own in part.prose.items() if own.is_free_text}
+
+    @property
     def unusable(self) -> list[str]:
         """The stored columns that hold no numbers, dates or text, such as those of lists."""
         stored = (name for part in self._parts for name in part.unusable)

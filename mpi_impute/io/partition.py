@@ -76,7 +76,7 @@ def partition(
                 types,
                 source,
                 overwrite,
-                text_bytes=dataset.line_bytes,
+                text_bytes=dataset.text_bytes,
                 before_publishing=lambda: check_unchanged(dataset.files),
             )
 
@@ -86,7 +86,7 @@ def partition(
             write(comm, read)
         else:
             # Only its own rank can read a file, so the rows travel to the root, which writes.
-            pieces = block_ranges(dataset.pinned[comm.rank], len(types), dataset.line_bytes)
+            pieces = block_ranges(dataset.pinned[comm.rank], len(types), dataset.text_bytes)
 
             def own_blocks() -> Iterator[Mapping[str, Column]]:
                 for rows in pieces:

@@ -13,6 +13,7 @@ from mpi_impute.io import paths
 from mpi_impute.io.columns import ReadOptions
 from mpi_impute.io.readers.formats import Format, detect
 from mpi_impute.io.readers.input_file import InputFile
+from mpi_impute.io.readers.prose import LONG_CELL, find_prose
 from mpi_impute.io.readers.schema import Part
 from mpi_impute.io.readers.sources import OpenSources
 from mpi_impute.io.readers.text_parsing.string_columns import with_parsed_strings
@@ -104,6 +105,8 @@ def _describe(
     with paths.blaming_changes([file]):
         part = sources.describe(file, report, scan)
     if (scan := part.scan) is not None:
+        if part.n_rows and scan.chunks[-1].end > LONG_CELL * part.n_rows:
+            part = replace(part, prose=find_prose(sources.source(part)))
         return replace(part, notations=scan.notations, faults=scan.faults, left_out=scan.left_out)
     return with_parsed_strings(part, sources.source(part), options)
 

@@ -87,11 +87,15 @@ def assign_roles(
     if covariates is None:
         taken = {response, observed, weights, cluster, *excluded, *map(dataset.resolve, reserved)}
         chosen = []
+        free_text = dataset.free_text - {by, *also, *categorical}
         for name in offered:
             if name in taken or dataset.kinds[name] is Kind.MARKER:
                 continue
             if dataset.kinds[name] is Kind.ROW_NAMES:
                 notices.append(left_out(name, "it holds row names"))
+            elif name in free_text:
+                remedy = f"name it in {flag('covariates')} to use it"
+                notices.append(left_out(name, f"it holds long free text ({remedy})"))
             elif name in dataset.faults and name != by:
                 notices.append(left_out(name, dataset.faults[name]))
             else:

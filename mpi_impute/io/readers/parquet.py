@@ -23,6 +23,7 @@ from mpi_impute.io.readers.values import without_sentinels
 # A batch has at most this many rows, and about this many cells over all the columns.
 _BATCH_ROWS = 131_072
 _BATCH_CELLS = 1 << 22
+_BATCH_BYTES = 8 << 20  # A column of long text gets shorter batches.
 _PROBE_ROWS = 8192  # enough to see whether the values of a text column repeat
 _FIELD_ID = b"PARQUET:field_id"
 _DAMAGE = (OSError, ValueError, pa.ArrowException)
@@ -49,6 +50,8 @@ class ParquetTable(FieldTable):
                 for place, leaf in enumerate(leaves)
                 if leaf.physical_type == "BYTE_ARRAY" and leaf.path == leaf.name
             ]
+            self._leaves = {leaves[place].name: place for place in strings}
+            self._open_again = partial(opened, metadata=metadata)
             self._coded = opened(metadata=metadata, read_dictionary=strings)
         except _DAMAGE as error:
             cause = " ".join(str(error).split())
@@ -92,6 +95,8 @@ class ParquetTable(FieldTable):
     def _rows(self, place: int, start: int, stop: int) -> Any:
         group = bisect_right(self._group_starts, start) - 1
         cursor = self._cursors.get(place)
+        if cursor is not None and start < stop and cursor.taken[0] == range(start, stop):
+            return cursor.taken[1]
         try:
             if (
                 cursor is None
@@ -109,20 +114,46 @@ class ParquetTable(FieldTable):
 
         Arrow would otherwise keep every distinct value of an identifier in memory.
         """
+        is_text = str(self._types[place]).endswith(("string", "binary"))
+        most = min(self._rows_in_a_batch(place), _BATCH_ROWS)
         if place not in self._repeating:
-            is_text = str(self._types[place]).endswith(("string", "binary"))
-            probe = next(self._stored(self._coded, place, 0, _PROBE_ROWS)) if is_text else None
+            rows = min(_PROBE_ROWS, most)
+            probe = next(self._stored(self._coded, place, 0, rows)) if is_text else None
             self._repeating[place] = isinstance(probe, pa.DictionaryArray) and (
                 2 * len(np.unique(arrow.raw_values(probe.indices))) <= len(probe)
             )
         file = self._coded if self._repeating[place] else self._file
-        return self._stored(file, place, first_group, self._batch_rows)
+        if most < self._batch_rows and not self._repeating[place]:
+            file = self._open_again()  # All the readers of one open file share a size of batch.
+        return self._stored(file, place, first_group, min(self._batch_rows, most), most)
 
-    def _stored(self, file: Any, place: int, first_group: int, rows: int) -> Iterator[Any]:
+    def _rows_in_a_batch(self, place: int) -> int:
+        """How many rows of a column fit `_BATCH_BYTES`, by its size in the first row group."""
+        group = self._file.metadata.row_group(0)
+        leaf = self._leaves.get(self._names[place])
+        size = 0 if leaf is None else group.column(leaf).total_uncompressed_size
+        return (
+            max(1, _BATCH_BYTES * group.num_rows // size)
+            if size and group.num_rows
+            else _BATCH_ROWS
+        )
+
+    def _stored(
+        self, file: Any, place: int, first_group: int, rows: int, whole_up_to: int = 0
+    ) -> Iterator[Any]:
+        """Yield batches of `rows`, or a whole row group if it has at most `whole_up_to` rows.
+
+        Arrow's reader of a small row group holds more than its values, for each of many columns.
+        """
         name = self._names[place]
         twin = self._names[:place].count(name)  # asking for a name gives all that have it
         for group in range(first_group, len(self._group_starts) - 1):
-            for batch in file.iter_batches(rows, [group], [name], use_threads=False):
+            size = self._group_starts[group + 1] - self._group_starts[group]
+            is_whole = 0 < size <= whole_up_to
+            batches = file.iter_batches(
+                size if is_whole else rows, [group], [name], use_threads=False
+            )
+            for batch in list(batches) if is_whole else batches:
                 yield batch.column(batch.schema.get_all_field_indices(name)[twin])
 
 
@@ -141,8 +172,13 @@ class _Cursor:
         self._batches = batches
         self._batch: Any = None
         self.start = self.stop = row
+        self.taken: tuple[range, Any] = range(0), None  # The last rows are often wanted twice.
 
     def take(self, start: int, stop: int) -> Any:
+        self.taken = range(start, stop), self._take(start, stop)
+        return self.taken[1]
+
+    def _take(self, start: int, stop: int) -> Any:
         pieces = []
         while start < stop:
             while self.stop <= start:

@@ -14,6 +14,7 @@ from mpi_impute.io.columns import Kind, Notation, ReadOptions
 from mpi_impute.io.readers import names, value_labels
 from mpi_impute.io.readers.formats import Format
 from mpi_impute.io.readers.input_file import InputFile
+from mpi_impute.io.readers.prose import Prose
 from mpi_impute.io.readers.values import missing_flag
 from mpi_impute.phrases import abridged, flag
 
@@ -38,6 +39,7 @@ class Part:
     faults: dict[str, str] = field(default_factory=dict)  # why these columns cannot be used
     unusable: tuple[str, ...] = ()  # those of `left_out` that are stored, but are lists or the like
     blank: frozenset[str] = frozenset()  # typed as numbers, say, but without a single value
+    prose: dict[str, Prose] = field(default_factory=dict)  # the columns of long text
 
     @property
     def has_cheap_numbers(self) -> bool:

@@ -95,7 +95,7 @@ class CopiedColumns:
         self._dataset, self._replaced, self._format = dataset, replaced, out.suffix.lower()
         self.width = width_of(dataset)
         choices: dict[str, _Choices] = {}
-        for rows in block_ranges(mine, len(dataset.kinds), dataset.line_bytes):
+        for rows in block_ranges(mine, len(dataset.kinds), dataset.text_bytes):
             comm.poll()
             choices = _combined(choices, self._choices(rows))
         self._choices_made = comm.allreduce_by(choices, _combined)
@@ -191,7 +191,7 @@ def _in_order(usable: list[str], stored: list[str]) -> list[str]:
 
 def width_of(dataset: Dataset) -> int:
     """About how many numbers a row of the input is worth."""
-    return len(dataset.kinds) + dataset.line_bytes // 8
+    return len(dataset.kinds) + dataset.text_bytes // 8
 
 
 def _ways_of_read(read: Column | None, declared: ColumnType) -> set[_Way]:

@@ -14,6 +14,7 @@ from mpi_impute.errors import InputError
 from mpi_impute.io.column_type import EMPTY, STRINGS, ColumnType
 from mpi_impute.io.columns import Kind, Labels, ReadOptions, Source
 from mpi_impute.io.readers import names
+from mpi_impute.io.readers.prose import find_prose
 from mpi_impute.io.readers.schema import Part
 from mpi_impute.io.readers.values import MISSING_SPELLINGS, absent_spellings, clean_labels
 
@@ -28,11 +29,15 @@ _DIGIT = re.compile(r"\d")
 def with_parsed_strings(part: Part, source: Source, options: ReadOptions) -> Part:
     """Return the part with the types and notations that the first of its strings show."""
     categorical = names.categorical_columns(options, part.types)
+    part = replace(part, prose=find_prose(source))
     types = dict(part.types)
     tallies = {}
     votes = Counter[str]()
     for column, stored in source.types.items():
         if not part.types[column].is_inferred:
+            continue
+        if column in part.prose:
+            types[column] = replace(STRINGS, title=stored.title)
             continue
         absent = absent_spellings(names.missing_codes(options, column, part.types))
         found, tally = _sample_column(source, column, absent, votes, column in categorical)
