@@ -16,7 +16,7 @@ import numpy as np
 
 from mpi_impute.arrays import Floats, Ints, Mask
 from mpi_impute.errors import Notice
-from mpi_impute.io.column_type import ColumnType
+from mpi_impute.io.column_type import NULLS_AS_TEXT, ColumnType
 from mpi_impute.io.columns import Column, Kind, Labels, Notation
 from mpi_impute.io.readers import names, value_labels, values
 from mpi_impute.io.readers.values import missing_flag
@@ -146,6 +146,7 @@ class Coercer:
     def _absent_levels(self) -> frozenset[str]:
         """Return the texts that are missing values. A declared level is none, unless named so."""
         usual = values.MISSING_SPELLINGS - set(map(names.fold, self.type.levels))
+        usual = NULLS_AS_TEXT if self.type.is_literal else usual
         labels = self.type.labels
         named = (labels.get(float(c), c) if values.is_number(c) else c for c in self.codes)
         return usual.union(map(names.fold, named))

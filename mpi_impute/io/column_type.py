@@ -16,6 +16,8 @@ from typing import Any
 import numpy as np
 
 MAX_DECLARED_LEVELS = 10_000  # a longer list is one of identifiers, and is not carried
+# These are what a null becomes when a column is converted to strings, and are never levels.
+NULLS_AS_TEXT = frozenset({"", "nan", "<na>"})
 
 
 class Kind(Enum):
@@ -41,7 +43,8 @@ class ColumnType:
     is_inferred: bool = False
     # Whether it holds integers that a double would round, which are delivered as their digits.
     is_digits: bool = False
-    levels: tuple[str, ...] = ()  # those that are declared; "NA" among them is a level
+    is_literal: bool = False  # whether a text such as "NA" is a level, and not a missing value
+    levels: tuple[str, ...] = ()  # those that are declared, which are literal in any case
     is_ordered: bool = False  # whether the order of `levels` is declared too
     codes: Mapping[str, float] = field(default_factory=dict)  # the number that each label is for
     # The numbers that occur in a labelled column: all that have a label, and enough of the others
@@ -80,6 +83,7 @@ NUMBERS = ColumnType(Kind.NUMBER)
 BOOLEANS = ColumnType(Kind.NUMBER, np.dtype(bool))
 DATES = ColumnType(Kind.DATE)
 LEVELS = ColumnType(Kind.TEXT)
+CATEGORIES = ColumnType(Kind.TEXT, is_literal=True)
 STRINGS = ColumnType(Kind.TEXT, is_inferred=True)  # which may turn out to be numbers or dates
 
 
@@ -99,8 +103,7 @@ def categories(levels: Sequence[str], is_ordered: bool) -> ColumnType:
     """Return the type of a column whose file lists its levels."""
     if len(levels) > MAX_DECLARED_LEVELS:
         return LEVELS
-    # These are what a missing value becomes when a column is converted to strings.
-    declared = [level for level in dict.fromkeys(levels) if level not in ("", "nan", "<NA>")]
+    declared = [level for level in dict.fromkeys(levels) if level.casefold() not in NULLS_AS_TEXT]
     return ColumnType(Kind.TEXT, levels=tuple(declared), is_ordered=is_ordered)
 
 
@@ -126,6 +129,7 @@ def merged(types: Sequence[ColumnType], kind: Kind) -> ColumnType:
         zone=first.zone if len(zones) == 1 else "UTC",
         is_inferred=all(own.is_inferred for own in types),
         is_digits=any(own.is_digits for own in types),
+        is_literal=any(own.is_literal for own in types),
         levels=levels,
         is_ordered=is_one_order and bool(listing) and all(own.is_ordered for own in listing),
         codes=codes,

@@ -83,7 +83,7 @@ def _patterns(found: Description, incomplete: Sequence[ColumnDescription]) -> Co
         tag(
             "p.legend", (tag("span", tag(f"i.{state}"), state) for state in ("observed", "missing"))
         ),
-        tag("div.scroll", tag("table.patterns", header, map(row, found.patterns))),
+        tag("div.wide", tag("table.patterns", header, map(row, found.patterns))),
         tag("p.note", " ".join(notes)) if notes else None,
     )
 
@@ -120,7 +120,7 @@ def _columns(found: Description) -> Content:
         "tr",
         (tag("th", text, scope="col") for text in ("Column", "Taken for", "Missing", "Values")),
     )
-    return tag("div.scroll", tag("table.columns", header, map(row, found.columns)))
+    return tag("div.wide", tag("table.columns", header, map(row, found.columns)))
 
 
 def _small(text: str | None) -> Content:

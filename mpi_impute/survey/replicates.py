@@ -145,7 +145,8 @@ def _weights(chunk: RawChunk, name: str) -> Floats:
     values = np.ascontiguousarray(chunk.numbers(name))
     if not -LARGEST <= values.min(initial=0.0) <= values.max(initial=0.0) <= LARGEST:
         chunk.check_finite(name, values)
-        chunk.refuse(name, np.isnan(values), "has a missing weight")
+        remedy = "if a blank means that the row is left out, write 0 in its place"
+        chunk.refuse(name, np.isnan(values), f"has a missing weight; {remedy}")
     return values
 
 

@@ -17,8 +17,8 @@ from numpy.typing import NDArray
 
 from mpi_impute.io.column_type import (
     BOOLEANS,
+    CATEGORIES,
     EMPTY,
-    LEVELS,
     MAX_DECLARED_LEVELS,
     NUMBERS,
     STRINGS,
@@ -108,9 +108,9 @@ def field(datatype: Any, fetch: Callable[[int, int], Any], what: str, n_rows: in
     if pa.types.is_null(stored):
         return Field(EMPTY, lambda start, stop: np.full(stop - start, np.nan), verbatim)
     declared = column_type(stored)
-    if pa.types.is_dictionary(stored) and n_rows:
+    if pa.types.is_dictionary(stored) and stored.ordered and n_rows:
         with suppress(OSError, pa.ArrowException):  # which is reported if the column is used
-            declared = _categories(fetch(0, 1), stored.ordered)
+            declared = _ordered_categories(fetch(0, 1))
     return Field(declared, lambda start, stop: _column(fetch(start, stop), declared.kind), verbatim)
 
 
@@ -120,7 +120,7 @@ def column_type(datatype: Any) -> ColumnType:
     if str(datatype) in _TEXT_TYPES or types.is_fixed_size_binary(datatype):
         return STRINGS
     if types.is_dictionary(datatype):
-        return LEVELS
+        return CATEGORIES
     if types.is_boolean(datatype):
         return BOOLEANS
     if types.is_timestamp(datatype):
@@ -133,16 +133,16 @@ def column_type(datatype: Any) -> ColumnType:
     return type_of(np.dtype(np.int64)) if is_whole else NUMBERS
 
 
-def _categories(array: Any, is_ordered: bool) -> ColumnType:
-    """Return the type of a dictionary-encoded column, from the dictionary of its first rows."""
+def _ordered_categories(array: Any) -> ColumnType:
+    """Return the type of an ordered category, from the dictionary of its first rows."""
     if isinstance(array, pa.ChunkedArray):
         array = next(chunk for chunk in array.chunks if len(chunk))
     array = getattr(array, "storage", array)
     if not pa.types.is_dictionary(array.type) or len(array.dictionary) > MAX_DECLARED_LEVELS:
-        return LEVELS
+        return CATEGORIES
     values = [value for value in array.dictionary.to_pylist() if value is not None]
     levels = [spell(value) if isinstance(value, float) else as_text(value) for value in values]
-    return categories(trim_all(levels), is_ordered)
+    return categories(trim_all(levels), is_ordered=True)
 
 
 def numbers(array: Any) -> NDArray[Any]:

@@ -117,6 +117,11 @@ class FieldTable:
         }
         return {column: array for column, array in arrays.items() if array is not None}
 
+    def may_exceed(self, column: str, size: float) -> bool:
+        """Whether a column of integers might hold one this large, judged without reading it."""
+        dtype = self.types[column].dtype
+        return dtype is None or 2.0 ** (8 * dtype.itemsize) > size
+
     def locate(self, row: int) -> str:
         return f"{self.name}, row {row + 1}"
 

@@ -45,6 +45,7 @@ class ParquetTable(FieldTable):
             metadata, schema = self._file.metadata, self._file.schema_arrow
             self._names, self._types = schema.names, schema.types
             leaves = [metadata.schema.column(leaf) for leaf in range(metadata.num_columns)]
+            self._leaves = {leaf.path: place for place, leaf in enumerate(leaves)}
             strings = [
                 place
                 for place, leaf in enumerate(leaves)
@@ -82,6 +83,13 @@ class ParquetTable(FieldTable):
             name: column if isinstance(column, Labels) else without_sentinels(column)
             for name, column in super().read(columns, start, stop).items()
         }
+
+    def may_exceed(self, column: str, size: float) -> bool:
+        if column in self._leaves and self._file.num_row_groups:
+            found = self._file.metadata.row_group(0).column(self._leaves[column]).statistics
+            if found is not None and found.has_min_max and isinstance(found.max, int):
+                return bool(max(-found.min, found.max) >= size)
+        return super().may_exceed(column, size)
 
     def _field(self, place: int, column: Any, table: str) -> Field:
         what = f"{table}: column {column.name!r}"

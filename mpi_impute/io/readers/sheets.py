@@ -11,8 +11,8 @@ import csv
 import datetime
 import re
 import zipfile
-from collections import Counter
-from collections.abc import Iterator
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -52,13 +52,13 @@ def export_sheet(file: InputFile, out: Path, decimal_mark: str | None) -> Export
     try:
         with file.path.open("rb") as stored, calamine.load_workbook(stored) as book:
             sheet, notices = _choose(calamine, book, file)
-            if decimal_mark is None:
-                decimal_mark, warnings = _decimal_mark(sheet, file)
-                notices += warnings
             merges = [(a, b) for a, b in sheet.merged_cell_ranges or () if b[0] > a[0]]
-            with out.open("w", encoding="utf-8", newline="") as text:
-                rows = _filled_down(sheet, merges)
-                csv.writer(text).writerows([_spelt(c, decimal_mark) for c in row] for row in rows)
+            texts = _write(_filled_down(sheet, merges), out, decimal_mark or ".")
+            if decimal_mark is None:
+                decimal_mark, warnings = _decimal_mark(texts, file)
+                notices += warnings
+                if decimal_mark != ".":
+                    _write(_filled_down(sheet, merges), out, decimal_mark)
     except calamine.PasswordError:
         raise InputError(f"{file.name} has a password; save a copy without one") from None
     except BaseException as error:
@@ -78,16 +78,30 @@ def export_sheet(file: InputFile, out: Path, decimal_mark: str | None) -> Export
     return ExportedSheet(out, decimal_mark, notices + _unread_in_xml(file, sheet.name))
 
 
-def _decimal_mark(sheet: Any, file: InputFile) -> tuple[str, list[Notice]]:
+def _write(rows: Iterable[list[Any]], out: Path, decimal_mark: str) -> list[Counter[str]]:
+    """Write the rows, and return the counts of each column's cells of text."""
+    texts: defaultdict[int, Counter[str]] = defaultdict(Counter)
+    with out.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file)
+        for row in rows:
+            for place, cell in enumerate(row):
+                if type(cell) is float and decimal_mark == ".":
+                    if cell.is_integer() and abs(cell) < EXACT_INTEGERS:
+                        row[place] = int(cell)
+                elif type(cell) is str:
+                    texts[place][cell] += 1
+                    row[place] = " ".join(cell.splitlines())
+                else:
+                    row[place] = _spelt(cell, decimal_mark)
+            writer.writerow(row)
+    return list(texts.values())
+
+
+def _decimal_mark(columns: list[Counter[str]], file: InputFile) -> tuple[str, list[Notice]]:
     """Return the mark that most numbers in cells of text prove, or else a point."""
-    by_column: dict[int, Counter[str]] = {}
-    for row in sheet.iter_rows():
-        for place, cell in enumerate(row):
-            if type(cell) is str and cell:
-                by_column.setdefault(place, Counter())[cell] += 1
     votes = Counter[str]()
     has_commas = False
-    for column in by_column.values():
+    for column in columns:
         present = [text for text in column if names.fold(text) not in MISSING_SPELLINGS]
         texts = arrow.trimmed(arrow.strings(present))
         counts = np.array([column[text] for text in present], np.int64)
@@ -146,7 +160,7 @@ def _unsaved_formulas(archive: zipfile.ZipFile, file: InputFile, sheet: str) -> 
     links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
     target = next(link.attrib["Target"] for link in links if link.get("Id") == key)
     text = archive.read(target[1:] if target.startswith("/") else f"xl/{target}")
-    formulas = _FORMULA.findall(text) if re.search(rb"<f[ >]", text) else []
+    formulas = _FORMULA.findall(text) if b"</f>" in text else []
     unsaved = [cell for cell, value in formulas if not value and b't="str"' not in cell]
     reading = "missing"
     if b'fullCalcOnLoad="1"' in workbook and all(value == b"0" for _, value in formulas):
@@ -191,8 +205,6 @@ def _choose(calamine: Any, book: Any, file: InputFile) -> tuple[Any, list[Notice
 
 
 def _spelt(cell: Any, decimal_mark: str) -> str:
-    if isinstance(cell, str):
-        return " ".join(cell.splitlines())
     if isinstance(cell, datetime.time):
         cell = datetime.datetime.combine(datetime.date.min, cell) - datetime.datetime.min
     if isinstance(cell, datetime.timedelta):

@@ -128,6 +128,11 @@ class OpenSources:
         own = part.types[name]
         if own.kind is not Kind.NUMBER or not (own.is_integer or own.is_inferred) or own.codes:
             return False
+        source = self.source(part)
+        if name not in source.types:  # It is a key in the names of folders.
+            return False
+        if isinstance(source, FieldTable) and not source.may_exceed(name, EXACT_INTEGERS):
+            return False
         for number, chunk in enumerate(self.chunks(part, name)):
             if isinstance(chunk, Labels):
                 return False
@@ -136,7 +141,7 @@ class OpenSources:
             if chunk.dtype.kind == "f" or chunk.max() >= 2**63:
                 from mpi_impute.io.readers.arrow import are_digits
 
-                exact = self.source(part).verbatim(0, min(_LOOK_ROWS, part.n_rows), [name])
+                exact = source.verbatim(0, min(_LOOK_ROWS, part.n_rows), [name])
                 return name in exact and are_digits(exact[name])
         return False
 
