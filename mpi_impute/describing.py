@@ -173,6 +173,7 @@ def _describe(dataset: Dataset, options: Options, comm: Communicator) -> Descrip
             *dataset.notices,
             *(left_out(name, cause) for name, cause in unreadable.items()),
             *read_notices,
+            *_infinite_notices(counts),
             *_code_notices(columns, dataset),
         ],
     )
@@ -306,7 +307,9 @@ def _column(
     if not summary.present:  # Every value is infinite.
         return replace(column, kind=TakenFor.NUMBER)
     if declared.kind is Kind.DATE:
-        low, high = spell_date(summary.low), spell_date(summary.high)
+        low, high = (spell_date(days) for days in (summary.low, summary.high))
+        if declared.zone is not None:  # The times are in UTC, and should say so.
+            low, high = (f"{text}Z" if "T" in text else f"{text}T00:00:00Z" for text in (low, high))
         return replace(column, kind=TakenFor.DATE, min=low, max=high)
     if is_numeric_identifier(name, summary, raw, is_adaptive=True):
         return column
@@ -347,6 +350,12 @@ def _stored_as(declared: ColumnType) -> str | None:
     if declared.dtype is None:
         return None
     return f"{declared.dtype}, {declared.zone}" if declared.zone else str(declared.dtype)
+
+
+def _infinite_notices(counts: _Counts) -> list[Notice]:
+    found = [f"{name!r} ({own.infinite:,})" for name, own in counts.numbers.items() if own.infinite]
+    message = f"Infinite values are in no range, and do not count as missing: {abridged(found, 5)}."
+    return [Notice("infinite_values", message)] if found else []
 
 
 def _code_notices(columns: Sequence[ColumnDescription], dataset: Dataset) -> list[Notice]:

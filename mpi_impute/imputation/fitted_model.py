@@ -22,10 +22,11 @@ from mpi_impute.imputation.given import (
 )
 from mpi_impute.imputation.joint import JointDrawer, JointSampler
 from mpi_impute.imputation.prediction import NewInputs, ResponseModel
-from mpi_impute.io.columns import ReadOptions
+from mpi_impute.io.columns import Kind, ReadOptions
 from mpi_impute.io.dataset import Dataset, open_arrays
 from mpi_impute.io.readers import memory, names
 from mpi_impute.io.writers import check_output
+from mpi_impute.io.writers.restoring import as_times
 from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.parallel.threads import ordered_map, using_threads
 from mpi_impute.table.chunks import RawChunk
@@ -162,6 +163,9 @@ class FittedModel:
             completed = [
                 np.vstack(chunks) for chunks in zip(*ordered_map(complete, pieces), strict=True)
             ]
+            for place, model in enumerate(models):
+                if dataset.kinds[dataset.extras[model.name]] is Kind.DATE and not model.levels:
+                    completed[place] = as_times(completed[place])
         return completed if draws else [values[:, 0] for values in completed]
 
 

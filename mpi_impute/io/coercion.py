@@ -134,7 +134,8 @@ class Coercer:
                     raise _bad(labels, row, advice)
             return labels
         parsed = self._decode(chunk, notation, start) if isinstance(chunk, Labels) else chunk
-        codes = value_labels.missing_codes_of(stored if stored.codes else self.type, self.codes)
+        labelled = stored if stored.codes else self.type
+        codes = value_labels.missing_codes_of(labelled, self.codes) if self.codes else []
         if notation.decimal_mark == ",":
             codes = [code.replace(",", ".") for code in codes]
         numbers = values.clean_numbers(parsed, codes)
@@ -149,7 +150,8 @@ class Coercer:
         usual = NULLS_AS_TEXT if self.type.is_literal else usual
         labels = self.type.labels
         named = (labels.get(float(c), c) if values.is_number(c) else c for c in self.codes)
-        return usual.union(map(names.fold, named))
+        text_codes = {names.fold(label): code for label, code in self.type.text_codes.items()}
+        return usual.union(names.fold(text_codes.get(names.fold(text), text)) for text in named)
 
     def _decode(self, chunk: Labels, notation: Notation, start: int) -> Floats:
         from mpi_impute.io.readers.text_parsing import notation as text

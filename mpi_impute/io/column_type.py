@@ -47,6 +47,7 @@ class ColumnType:
     levels: tuple[str, ...] = ()  # those that are declared, which are literal in any case
     is_ordered: bool = False  # whether the order of `levels` is declared too
     codes: Mapping[str, float] = field(default_factory=dict)  # the number that each label is for
+    text_codes: Mapping[str, str] = field(default_factory=dict)  # likewise, where codes are text
     # The numbers that occur in a labelled column: all that have a label, and enough of the others
     # to tell which are more. None if the file declares the column categorical.
     occurring: frozenset[float] | None = None
@@ -110,7 +111,7 @@ def categories(levels: Sequence[str], is_ordered: bool) -> ColumnType:
 def merged(types: Sequence[ColumnType], kind: Kind) -> ColumnType:
     """Return the type of a column of this kind, given its type in each file that has a value."""
     first = types[0] if types else NUMBERS
-    if all(own == first for own in types[1:]):
+    if all(own is first or own == first for own in types[1:]):
         return first.as_kind(kind)
     codes = _merged_codes(types)
     levels, is_one_order = _merged_levels(types)
@@ -133,6 +134,7 @@ def merged(types: Sequence[ColumnType], kind: Kind) -> ColumnType:
         levels=levels,
         is_ordered=is_one_order and bool(listing) and all(own.is_ordered for own in listing),
         codes=codes,
+        text_codes={label: code for own in types for label, code in own.text_codes.items()},
         occurring=frozenset().union(*seen) if seen else None,
         missing_labels=dict(missing_labels),
         is_weight=any(own.is_weight for own in types),

@@ -222,6 +222,9 @@ class _WhereParser:
         if declared.kind is Kind.DATE:
             return self._days(token, column, declared.zone)
         is_text = declared.kind in (Kind.TEXT, Kind.ROW_NAMES)
+        label = match(token.text, declared.text_codes) if token.kind == "text" else None
+        if label is not None and token.text not in declared.text_codes.values():
+            return declared.text_codes[label]
         if token.kind == "text":
             level = next(
                 (own for own in declared.levels if level_key(own) == level_key(token.text)), None

@@ -105,6 +105,14 @@ def test_groups_are_shown_in_their_declared_order_and_listed_in_sorted_order(sur
     assert [group.group for group in fit(survey, by="dose").groups] == ["0.1", "0.2", "0.3"]
 
 
+def test_codes_that_are_text_are_also_known_by_their_labels(tmp_path):
+    frame = BASE.assign(sex=np.array(["m", "f", "f", "x"])[ROW % 4])
+    labels = {"sex": {"m": "Male", "f": "Female", "x": "Refused"}}
+    pyreadstat.write_sav(frame, path := tmp_path / "t.sav", variable_value_labels=labels)
+    assert fit(path, where="sex == 'female'").n_rows == fit(path, where="sex == 'f'").n_rows == 120
+    assert read(path, missing={"sex": ("Refused",)})["sex"][:4] == ["m", "f", "f", None]
+
+
 def test_an_ordered_category_is_compared_in_its_order():
     sizes = pd.Categorical.from_codes(ROW % 3, ["small", "medium", "large"], ordered=True)
     frame = BASE.assign(size=sizes)
@@ -329,6 +337,8 @@ def test_a_response_of_dates_is_written_as_dates(tmp_path):
     assert (written["y"].to_pandas()[times.notna()] == times.dropna()).all()
     command("predict", model, tmp_path / "t.csv", "--out", tmp_path / "p.parquet")
     assert pq.read_table(tmp_path / "p.parquet")["y"].type == written["y"].type
+    in_python = mpi_impute.load(model).impute({"x": X}, times)
+    assert in_python[1] == times[1].to_datetime64() and not np.isnat(in_python).any()
 
 
 @pytest.mark.parametrize(("no", "yes"), [("No", "Yes"), ("n", "y"), (False, True)])

@@ -7,7 +7,7 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from itertools import accumulate
 from typing import Any
 
@@ -114,6 +114,7 @@ def field(datatype: Any, fetch: Callable[[int, int], Any], what: str, n_rows: in
     return Field(declared, lambda start, stop: _column(fetch(start, stop), declared.kind), verbatim)
 
 
+@lru_cache(maxsize=256)  # A thousand files have the same few types.
 def column_type(datatype: Any) -> ColumnType:
     """Return what an Arrow type declares, but for the levels of a dictionary."""
     types = pa.types

@@ -194,6 +194,7 @@ class LabelledTable(FieldTable):
         """Count the rows, and make each column's type from the dictionary and the values."""
         headings = self._meta.column_names
         labels = self._labels()
+        texts = {name: labels.pop(name, {}) for name in headings if self._type(name) == pa.string()}
         coded = {
             name: {float(code): label for code, label in own.items() if _is_code(code)}
             for name, own in labels.items()
@@ -210,6 +211,7 @@ class LabelledTable(FieldTable):
                 declared = with_labels(type_of(np.dtype(dtype)), coded.get(name, {}))
             self.codebook.types[name] = replace(
                 declared,
+                text_codes={label: str(code) for code, label in texts.get(name, {}).items()},
                 occurring=occurring.get(name),
                 missing_labels=self._missing_labels(name, labels.get(name, {}), name in numeric),
                 is_weight=name == weight,
@@ -256,7 +258,7 @@ class LabelledTable(FieldTable):
         return dict(rows)
 
     def _labels(self) -> dict[str, dict[Any, str]]:
-        """Return each numeric column's value labels, which SAS keeps in a catalog of its own."""
+        """Return each column's value labels, which SAS keeps in a catalog of its own."""
         sets, chosen = self._meta.value_labels, self._meta.variable_to_label
         path = self._file.path
         beside = path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")
@@ -268,7 +270,7 @@ class LabelledTable(FieldTable):
         return {
             name: {code: str(label) for code, label in sets[own].items()}
             for name, own in chosen.items()
-            if own in sets and self._type(name) != pa.string()
+            if own in sets
         }
 
 

@@ -38,3 +38,8 @@ def restored(values: NDArray[Any], column: ColumnType) -> Any:
     if column.dtype.kind != "f" and known.dtype.kind == "f":
         known = np.rint(known)
     return pa.array(known.astype(column.dtype), mask=missing)
+
+
+def as_times(days: NDArray[Any]) -> NDArray[Any]:
+    """Convert days since 1970 to NumPy's times, in UTC, with NaT for NaN."""
+    return np.rint(days * _TICKS_PER_DAY["us"]).astype("M8[us]")

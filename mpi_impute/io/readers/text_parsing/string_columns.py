@@ -34,7 +34,7 @@ def with_parsed_strings(part: Part, source: Source, options: ReadOptions) -> Par
     tallies = {}
     votes = Counter[str]()
     for column, stored in source.types.items():
-        if not part.types[column].is_inferred:
+        if not part.types[column].is_inferred or stored.text_codes:
             continue
         if column in part.prose:
             types[column] = replace(STRINGS, title=stored.title)
