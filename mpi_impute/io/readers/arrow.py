@@ -281,13 +281,13 @@ def pandas_metadata(schema: Any) -> dict[str, Any]:
     return {}
 
 
-def range_indexes(schema: Any, n_rows: int) -> Fields:
+def range_indexes(from_pandas: dict[str, Any], columns: Sequence[str], n_rows: int) -> Fields:
     """Return a named index of evenly spaced integers, which pandas keeps in the metadata alone."""
     with suppress(KeyError, TypeError, ValueError):
-        (index,) = pandas_metadata(schema)["index_columns"]
+        (index,) = from_pandas["index_columns"]
         name, values = index["name"], range(index["start"], index["stop"], index["step"])
         # A frame that was split into files leaves the whole index in each of them.
-        if isinstance(name, str) and name not in schema.names and len(values) == n_rows:
+        if isinstance(name, str) and name not in columns and len(values) == n_rows:
 
             def fetch(start: int, stop: int) -> Column:
                 return values.start + values.step * np.arange(start, stop)

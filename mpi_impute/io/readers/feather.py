@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from mpi_impute.errors import InputError
 from mpi_impute.io.columns import Kind
-from mpi_impute.io.readers.arrow import Batches, range_indexes
+from mpi_impute.io.readers.arrow import Batches, pandas_metadata, range_indexes
 from mpi_impute.io.readers.fields import FieldTable
 from mpi_impute.io.readers.input_file import InputFile
 
@@ -32,7 +32,7 @@ def open_arrow(file: InputFile) -> FieldTable:
         return batch.columns
 
     batches = Batches(sizes, len(schema), load)
-    fields = range_indexes(schema, batches.n_rows)
+    fields = range_indexes(pandas_metadata(schema), headings, batches.n_rows)
     for place, (heading, datatype) in enumerate(zip(headings, schema.types, strict=True)):
         field = batches.field(place, datatype, f"{file.name}: column {heading!r}")
         if heading.startswith("__index_level_"):  # pandas' name for an index that has none

@@ -5,7 +5,7 @@ from __future__ import annotations
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 from itertools import accumulate
 from pathlib import Path
 from typing import Any
@@ -51,7 +51,7 @@ class ParquetTable(FieldTable):
                 for place, leaf in enumerate(leaves)
                 if leaf.physical_type == "BYTE_ARRAY" and leaf.path == leaf.name
             ]
-            self._leaves = {leaves[place].name: place for place in strings}
+            self._text_leaves = {leaves[place].name: place for place in strings}
             self._open_again = partial(opened, metadata=metadata)
             self._coded = opened(metadata=metadata, read_dictionary=strings)
         except _DAMAGE as error:
@@ -64,15 +64,19 @@ class ParquetTable(FieldTable):
         )
         self._cursors: dict[int, _Cursor] = {}
         self._repeating: dict[int, bool] = {}
-        self._categories = _categories(schema)
-        self.names_by_id = {
-            int(column.metadata[_FIELD_ID]): names.trim(column.name)
-            for column in schema
-            if _FIELD_ID in (column.metadata or {})
-        }
-        indexes = arrow.range_indexes(schema, metadata.num_rows)
+        from_pandas = arrow.pandas_metadata(schema)
+        self._categories = _categories(from_pandas)
+        indexes = arrow.range_indexes(from_pandas, self._names, metadata.num_rows)
         fields = [(column.name, self._field(at, column, name)) for at, column in enumerate(schema)]
         super().__init__(name, metadata.num_rows, [*indexes, *fields], self._file.close)
+
+    @cached_property
+    def names_by_id(self) -> dict[int, str]:
+        return {
+            int(column.metadata[_FIELD_ID]): names.trim(column.name)
+            for column in self._file.schema_arrow
+            if _FIELD_ID in (column.metadata or {})
+        }
 
     def close(self) -> None:
         super().close()
@@ -137,9 +141,10 @@ class ParquetTable(FieldTable):
 
     def _rows_in_a_batch(self, place: int) -> int:
         """How many rows of a column fit `_BATCH_BYTES`, by its size in the first row group."""
+        if (leaf := self._text_leaves.get(self._names[place])) is None:
+            return _BATCH_ROWS
         group = self._file.metadata.row_group(0)
-        leaf = self._leaves.get(self._names[place])
-        size = 0 if leaf is None else group.column(leaf).total_uncompressed_size
+        size = group.column(leaf).total_uncompressed_size
         return (
             max(1, _BATCH_BYTES * group.num_rows // size)
             if size and group.num_rows
@@ -165,10 +170,10 @@ class ParquetTable(FieldTable):
                 yield batch.column(batch.schema.get_all_field_indices(name)[twin])
 
 
-def _categories(schema: Any) -> set[str]:
+def _categories(from_pandas: dict[str, Any]) -> set[str]:
     """The columns that were saved as categories. Arrow restores only those of text."""
     with suppress(KeyError, TypeError):
-        described = arrow.pandas_metadata(schema)["columns"]
+        described = from_pandas["columns"]
         return {c["field_name"] for c in described if c["pandas_type"] == "categorical"}
     return set()
 

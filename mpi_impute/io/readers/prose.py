@@ -40,7 +40,9 @@ def find_prose(source: Source) -> dict[str, Prose]:
 
 def _judged(cells: Labels) -> Prose | None:
     codes = cells.codes[cells.codes >= 0]
-    total = sum(len(cells.levels[code]) for code in codes.tolist())
+    used, rows = np.unique(codes, return_counts=True)
+    lengths = [len(cells.levels[code]) for code in used.tolist()]
+    total = int(rows @ np.array(lengths, np.int64))
     if total <= LONG_CELL * len(cells):
         return None
-    return Prose(total // len(cells), len(np.unique(codes)) > _DISTINCT_SHARE * len(codes))
+    return Prose(total // len(cells), len(used) > _DISTINCT_SHARE * len(codes))
