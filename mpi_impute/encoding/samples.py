@@ -12,6 +12,7 @@ import numpy as np
 from mpi_impute.arrays import Floats, Mask
 from mpi_impute.encoding.table import Table
 from mpi_impute.table.blocks import Block, Rows
+from mpi_impute.table.dependence import copies_as_clusters, has_copies
 from mpi_impute.table.hashing import uniform
 
 _PILOT_ROWS = 16_000, 48_000  # The pilot has a quarter of the training rows, within these bounds.
@@ -22,8 +23,6 @@ _MIN_GROWTH = 1.5  # A sample is worth drawing only if the next is this many tim
 _MAX_CELLS_IN_MEMORY = 20 * 2**20
 _BLOCK_ROWS = 4_064  # A block is four of the basis's chunks.
 _OBSERVED_SHARE = 0.4, 0.9  # The observed rows' share of a sample is kept within these bounds.
-# The held-out sample is 1.5 times the training sample, up to this size.
-_MAX_HELD_OUT_ROWS = 250_000
 _MAX_TRAINING_RATE = 0.75  # Higher sampling rates leave too few rows to hold out.
 
 
@@ -44,7 +43,7 @@ class Samples:
     """
 
     def __init__(self, table: Table, seed: int, growing: bool) -> None:
-        self._table = table
+        self.table = table
         self.seed = seed
         self._width = len(table.inputs) + 3  # A row also has a number, a response and a weight.
         self.sizes = _sample_sizes(table.n_rows, self._width, growing)
@@ -53,7 +52,7 @@ class Samples:
         training = self._rates(self.sizes[-1])
         self.held_out: Rows | None = None
         if growing and max(training) < _MAX_TRAINING_RATE:
-            more = self._rates(min(3 * self.sizes[-1] // 2, _MAX_HELD_OUT_ROWS))
+            more = self._rates(self.sizes[0])  # The held-out sample is as large as the pilot.
             outer = min(training[0] + more[0], 1.0), min(training[1] + more[1], 1.0)
             if self._cells(outer) <= _MAX_CELLS_IN_MEMORY / 2:  # One pass then draws both.
                 both = self._draw(outer)
@@ -71,6 +70,11 @@ class Samples:
         self._own_pilot = replace(self.training, blocks=lambda: [mine]).held(_BLOCK_ROWS)
         # The root gets the whole pilot, and the other ranks an empty block.
         self.pilot = Block.join([table.rows.nothing, *table.comm.gather(mine)])
+        self.has_copies = growing and table.comm.on_root(has_copies, self.pilot)
+
+    def in_units(self, block: Block) -> Block:
+        """Treat any copies as clusters, or a fit would take their agreement for signal."""
+        return copies_as_clusters(block) if self.has_copies else block
 
     def rows(self, stage: int) -> Rows:
         """Return this rank's part of the sample of size `sizes[stage]`."""
@@ -81,7 +85,7 @@ class Samples:
         return self._streamed(self._rates(size))
 
     def _streamed(self, rates: Rates) -> Rows:
-        table = self._table
+        table = self.table
 
         def blocks() -> Iterator[Block]:
             if rates == _ALL:
@@ -121,13 +125,13 @@ class Samples:
 
     def _count(self, low: Rates, high: Rates) -> int:
         """Return the expected number of this rank's rows in a band."""
-        table = self._table
+        table = self.table
         rows = np.subtract(high, low) @ [table.n_observed, table.n_rows - table.n_observed]
         return round(table.rows.count * rows / table.n_rows)
 
     def _rates(self, size: int) -> Rates:
         """Return the rates for a sample of this size, which oversample the scarcer kind of row."""
-        n_rows, n_observed = self._table.n_rows, self._table.n_observed
+        n_rows, n_observed = self.table.n_rows, self.table.n_observed
         if size >= n_rows:
             return _ALL
         share = float(np.clip(n_observed / n_rows, *_OBSERVED_SHARE))

@@ -20,15 +20,16 @@ from mpi_impute import progress
 from mpi_impute.basis.normal_equations import Sieve
 from mpi_impute.encoding.samples import Samples
 from mpi_impute.encoding.table import Table
-from mpi_impute.errors import Notice
 from mpi_impute.estimators.fit import Fit
-from mpi_impute.nuisance.bias_test import TOO_FEW_TO_LEARN, look_for_bias, search_distinct_rows
+from mpi_impute.nuisance.bias_allowance import allow_for_bias, needs_learner
+from mpi_impute.nuisance.bias_test import check_search
 from mpi_impute.nuisance.deferred import with_deferred_regression
-from mpi_impute.nuisance.learner import LearntTerms, learn, learner_rows
+from mpi_impute.nuisance.learner import LearntTerms, learn, learner_sample
 from mpi_impute.nuisance.search.forward import search
 from mpi_impute.nuisance.search.main_effects import build_dictionary
 from mpi_impute.nuisance.search.sample_fit import SampleFit
 from mpi_impute.nuisance.search.workers import HELD_OUT, LEARNING, WorkerPool
+from mpi_impute.nuisance.training_set import screen_features, with_suspected
 from mpi_impute.nuisance.wide_ridge import add_learnt_terms
 from mpi_impute.options import Options
 from mpi_impute.overlap.bounds import settled_bounds
@@ -50,26 +51,26 @@ def fit_adaptive(
     bounds = settled_bounds(table, options.bounds)
 
     # 1. Choose the basis, on samples of the table.
-    sieve, notices = choose_basis(table, samples, offset)
+    sieve = choose_basis(table, samples, offset)
 
     # 2. Solve for β and γ on all the rows, by SDI or directly.
-    fit = solve(table, sieve)
-    fit = replace(fit, notices=[*notices, *fit.notices])
+    fit = allow_for_bias(solve(table, sieve), sieve)
 
     # 3. Replace the imputations that are outlying, unsupported or impossible.
     fit = guarded(table, samples, fit, bounds, options.seed)
     return with_deferred_regression(table, samples, fit)
 
 
-def choose_basis(table: Table, samples: Samples, offset: float) -> tuple[Sieve, list[Notice]]:
-    """Return the basis, and any warnings about it. Every rank must call it.
+def choose_basis(table: Table, samples: Samples, offset: float) -> Sieve:
+    """Return the basis, with an estimate of the bias that it leaves. Every rank must call it.
 
     The root makes the choices, while the other ranks add up sums over their parts of the samples.
     """
     workers = _worker_pool(table, samples)
     if table.comm.is_root:
-        dictionary = build_dictionary(table.inputs, samples.pilot.x)
-        fit = SampleFit(workers, dictionary, samples.pilot, offset, table.n_rows, table.n_observed)
+        pilot = samples.in_units(samples.pilot)
+        dictionary = build_dictionary(table.inputs, pilot.x)
+        fit = SampleFit(workers, dictionary, pilot, offset, table.n_rows, table.n_observed)
         with progress.stage("searching for terms"):
             choice = _choose_on_root(fit, table, samples.seed)
         workers.shutdown(choice)
@@ -78,7 +79,7 @@ def choose_basis(table: Table, samples: Samples, offset: float) -> tuple[Sieve, 
         choice = workers.serve()
         sieve = choice.sieve
     if choice.learnt is None:
-        return sieve, choice.notices
+        return sieve
     # A ridge regression on all the learnt terms adds one term for m̂ and one for ŵ to the basis.
     return add_learnt_terms(table, samples, sieve, choice.learnt)
 
@@ -86,7 +87,6 @@ def choose_basis(table: Table, samples: Samples, offset: float) -> tuple[Sieve, 
 @dataclass(frozen=True, slots=True)
 class _Choice:
     sieve: Sieve
-    notices: list[Notice]
     learnt: LearntTerms | None = None
 
 
@@ -94,33 +94,33 @@ def _choose_on_root(fit: SampleFit, table: Table, seed: int) -> _Choice:
     # With nothing to impute, or nothing to impute from, no further term can move the mean.
     if table.n_observed == table.n_rows or not table.inputs:
         fit.move_to(0)
-        return _Choice(Sieve(fit.basis, fit.offset), [])
-    if on_distinct_rows := search_distinct_rows(fit, table, seed):
-        return _Choice(*on_distinct_rows)
+        return _Choice(Sieve(fit.basis, fit.offset))
 
     # A forward search finds the structure that some dozens of readable terms can follow.
-    trend = search(fit)
+    has_converged = search(fit)
     sieve = Sieve(fit.extended([]), fit.offset, std_error=fit.std_error)
 
     # A test on held-out rows looks for bias that those terms have left.
-    test = look_for_bias(fit, trend, seed)
-    if not test.needs_learner:
-        return _Choice(replace(sieve, residual_bias=test.bias()), [])
+    relevant = screen_features(fit)
+    test = check_search(fit, relevant, seed)
+    sieve = replace(sieve, residual_bias=test.significant_bias(max(fit.z_margin, 0.0)))
+    if has_converged and not needs_learner(test, fit.z_margin):
+        return _Choice(sieve)
 
     # Only then are a network and boosted trees trained, whose units and leaves become terms.
     with progress.stage("learning further terms"):
-        learnt = learn(fit, test.features, seed)
-    if learnt is None:
-        return _Choice(replace(sieve, residual_bias=test.bias()), [TOO_FEW_TO_LEARN])
-    return _Choice(sieve, [], learnt)
+        suspected = test.features if test.significant_bias(fit.z_margin) else ()
+        return _Choice(sieve, learn(fit, with_suspected(relevant, suspected), seed))
 
 
 def _worker_pool(table: Table, samples: Samples) -> WorkerPool:
     def rows_of(sample: int) -> Rows:
         if sample == LEARNING:
-            return samples.streamed(learner_rows(table.n_rows, len(table.inputs)))
-        if sample == HELD_OUT and samples.held_out:
-            return samples.held_out
-        return samples.rows(sample)
+            rows = learner_sample(samples)
+        elif sample == HELD_OUT and samples.held_out:
+            rows = samples.held_out
+        else:
+            rows = samples.rows(sample)
+        return replace(rows, blocks=lambda: map(samples.in_units, rows.blocks()))
 
     return WorkerPool(table.comm, samples.sizes, rows_of, bool(samples.held_out))

@@ -7,6 +7,7 @@ on two ranks or threads. The networks' last hidden units and the trees' leaves b
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from math import sqrt
@@ -18,6 +19,7 @@ from mpi_impute.basis.atoms import atom_values
 from mpi_impute.basis.network import Network, Standardised
 from mpi_impute.basis.trees import Trees
 from mpi_impute.basis.wide_terms import WideTerms
+from mpi_impute.encoding.samples import Samples
 from mpi_impute.learners.boosting import (
     BoostingParameters,
     Targets,
@@ -26,12 +28,14 @@ from mpi_impute.learners.boosting import (
     quantize,
 )
 from mpi_impute.learners.network import QuantizedInputs, TrainingSchedule, train
-from mpi_impute.nuisance.bias_test import BiasDiagnostics, Column, HeldOut, Residuals, cells_of
+from mpi_impute.nuisance.bias_allowance import CrossFit
+from mpi_impute.nuisance.bias_test import run_bias_test
 from mpi_impute.nuisance.roughness import rough_cuts
 from mpi_impute.nuisance.search.dictionary import Dictionary
 from mpi_impute.nuisance.search.sample_fit import SampleFit
 from mpi_impute.nuisance.search.workers import LEARNING
-from mpi_impute.nuisance.training_set import TrainingSet, TrainingSetBuilder, screen_features
+from mpi_impute.nuisance.training_set import TrainingSet, TrainingSetBuilder
+from mpi_impute.table.blocks import Rows
 
 _BOOSTING = BoostingParameters(
     max_trees=300, max_leaves=32, learning_rate=0.22, l2_regularization=50.0, patience=10
@@ -82,7 +86,9 @@ _OTHER_CELLS = 4  # Beside its features, a row holds y, a weight, m̂ and ŵ.
 class LearntTerms:
     terms: WideTerms
     held_out_mse: float  # This is the mean squared error of the cross-fitted m̂.
-    diagnostics: BiasDiagnostics
+    cross_fit: CrossFit
+    rate: float  # The learner saw this fraction of its sample.
+    saw_whole_table: bool
 
 
 @dataclass(frozen=True, slots=True)
@@ -92,21 +98,25 @@ class _FoldFit:
     fitted: Floats  # These are m̂ and π̂, at the rows of both folds.
 
 
-def learner_rows(n_rows: int, n_inputs: int) -> int:
-    """Return the size of the learner's sample."""
+def learner_sample(samples: Samples) -> Rows:
+    """Return this rank's part of the sample that the learner is trained on."""
+    return samples.streamed(_sample_size(samples.table.n_rows, len(samples.table.inputs)))
+
+
+def _sample_size(n_rows: int, n_inputs: int) -> int:
     p = PARAMETERS
     wanted = int(np.clip(p.rows_per_root_n * sqrt(n_rows), p.min_rows, p.max_rows))
     return min(wanted, p.max_cells // (min(n_inputs, p.usual_features) + _OTHER_CELLS))
 
 
-def learn(fit: SampleFit, suspected: tuple[int, ...], seed: int) -> LearntTerms | None:
+def learn(fit: SampleFit, relevant: Sequence[int], seed: int) -> LearntTerms | None:
     """Train both folds, or return None if either has too few observed rows.
 
-    `suspected` are features in which the bias test saw bias. They need not pass the screening.
+    `relevant` are the features to learn from, the most relevant first.
     """
     dictionary = fit.dictionary
-    features = tuple(sorted({*screen_features(fit), *suspected}))
-    n_rows = min(learner_rows(fit.n_rows, len(features)), fit.n_rows)
+    features = tuple(sorted(relevant))
+    n_rows = min(_sample_size(fit.n_rows, len(features)), fit.n_rows)
     rate = PARAMETERS.max_cells / (len(features) + _OTHER_CELLS) / n_rows
     training = fit.workers.run(LEARNING, TrainingSetBuilder.of(fit, features, seed, rate))
     folds = training.is_second_half[training.observed & (training.weight > 0)]
@@ -127,14 +137,12 @@ def learn(fit: SampleFit, suspected: tuple[int, ...], seed: int) -> LearntTerms 
     }
     cross_fitted = np.where(training.is_second_half, first.fitted, second.fitted)
     errors = training.targets(np.array([training.y, training.observed]) - cross_fitted)
-    columns = [
-        Column.of(training.values[features.index(feature)], feature in dictionary.categories)
-        for feature in suspected
-    ]
     return LearntTerms(
         WideTerms(features, networks, (first.trees, second.trees), levels),
         float(errors.mean_squares[0]) * fit.y_scale**2,
-        _bias_diagnostics(fit, training, first, second, columns),
+        _cross_fit(fit, training, cross_fitted, features, relevant),
+        rate,
+        saw_whole_table=len(training) == fit.n_rows,
     )
 
 
@@ -219,31 +227,20 @@ def _stacked(of_search: Floats, of_network: Floats, targets: Targets, rows: Ints
     return np.array(combined, np.float32)
 
 
-def _bias_diagnostics(
-    fit: SampleFit, training: TrainingSet, first: _FoldFit, second: _FoldFit, crossed: list[Column]
-) -> BiasDiagnostics:
-    least, weight = (
-        PARAMETERS.min_propensity * fit.n_observed / fit.n_rows,
-        training.weight.astype(np.float64),
-    )
-    weight *= fit.y_scale / weight.sum()
-    # A fit's errors in m̂ and in π̂ multiply to its bias, and the difference of two fits has the
-    # errors of both.
-    propensity = np.clip((first.fitted[1] + second.fitted[1]) / 2, least, 1)
-    disagreement = weight @ ((first.fitted - second.fitted).prod(axis=0) / propensity) / 2
-    mean, propensity = np.where(training.is_second_half, first.fitted, second.fitted)
-    error, propensity = training.observed * (training.y - mean), np.clip(propensity, least, 1)
-    held_out, in_cells = None, None
-    if len(training) == fit.n_rows:
-        scores = mean + error / propensity
-        change = scores - training.fitted[0] - training.residuals[0] * training.fitted[1]
-        noise = float(np.linalg.norm(weight * change)) / fit.std_error
-        held_out = HeldOut(float(weight @ scores), noise)
-    if crossed:
-        residuals = weight * [error, 1 - training.observed / propensity]
-        in_cells = Residuals.of(fit, residuals, 1 / propensity, weight).within(cells_of(crossed))
-    max_trees = max(len(first.trees), len(second.trees))
-    is_cut_short = max_trees > PARAMETERS.boosting.max_trees - PARAMETERS.boosting.patience
-    return BiasDiagnostics(
-        float(disagreement) / fit.std_error, is_cut_short, held_out, in_cells, fit.n_observed
-    )
+def _cross_fit(
+    fit: SampleFit,
+    training: TrainingSet,
+    cross_fitted: Floats,
+    features: Sequence[int],
+    relevant: Sequence[int],
+) -> CrossFit:
+    """Estimate the mean from the held-out m̂ and π̂, and test that estimate for bias."""
+    min_propensity = PARAMETERS.min_propensity * fit.n_observed / fit.n_rows
+    weights = 1 / np.clip(cross_fitted[1], min_propensity, 1)
+    held_out = replace(training, fitted=np.array([cross_fitted[0], weights]))
+    test = run_bias_test(fit, held_out, features, relevant)
+
+    weight = training.weight * (fit.y_scale / training.weight.sum(dtype=np.float64))
+    scores = held_out.scores
+    noise = float(np.linalg.norm(weight * (scores - training.scores))) / fit.std_error
+    return CrossFit(float(weight @ scores), noise, test, fit.n_rows, fit.n_observed)

@@ -33,6 +33,7 @@ from mpi_impute.estimators.fit import Fit
 from mpi_impute.estimators.kdi import classical_kernel, kdi
 from mpi_impute.estimators.sdi import classical_sieve, paper_sdi, paper_sieve, sdi
 from mpi_impute.estimators.smoothers import PaperSmoother, ResidualSmoother, Smoother
+from mpi_impute.nuisance.bias_allowance import allow_for_bias
 from mpi_impute.nuisance.fit import choose_basis, fit_adaptive
 from mpi_impute.nuisance.search.dictionary import normal_score
 from mpi_impute.nuisance.search.main_effects import build_dictionary
@@ -104,13 +105,14 @@ def _fit_kernel(table: Table, samples: Samples, options: Options, offset: float)
         model = comm.on_root(_additive_model, table.inputs, samples.pilot, offset)
         smoother = PaperSmoother(variables, model)
     else:
-        sieve, notices = choose_basis(table, samples, offset)
+        sieve = choose_basis(table, samples, offset)
         smoother = comm.on_root(_residual_smoother, sieve, samples.pilot)
     choice = dwcv.dwcv_kernel(table, smoother, options.seed) if options.c == "auto" else None
     c = choice.c if choice else float(options.c or paper.kernel_constant(len(smoother.variables)))
     fitted = _KERNEL_METHODS[options.method](table, smoother, c)
     if sieve is not None:
         fitted = replace(fitted, residual_bias=sieve.residual_bias, leverage=sieve.leverage)
+        fitted = allow_for_bias(fitted, sieve)
     if options.paper and (share := fitted.empty_window_share or 0.0) > _EMPTY_SHARE:
         message = (
             f"{share:.1%} of the missing rows have no observed row in their window, and the paper "

@@ -27,7 +27,8 @@ class TrainingSet:
     """Rows in single precision. The last axis of every array runs over them."""
 
     row: Ints  # These are the rows' numbers in the table.
-    is_second_half: Mask  # The halves are the folds of cross-fitting. A cluster lies in one.
+    unit: Ints  # Rows of different units are independent. A unit is a cluster, or else a row.
+    is_second_half: Mask  # The halves are the folds of cross-fitting. A unit lies in one.
     values: Floats  # These are the screened features.
     y: Floats  # The response is centred and standardised, and is 0 where it is missing.
     observed: Mask
@@ -50,6 +51,12 @@ class TrainingSet:
         """The residuals of both nuisance functions, δ(y − m̂) and 1 − δŵ."""
         observed = self.observed
         return np.array([observed * (self.y - self.fitted[0]), 1 - observed * self.fitted[1]])
+
+    @property
+    def scores(self) -> Floats:
+        """The AIPW scores, m̂ + δŵ(y − m̂)."""
+        regression, weights = self.fitted.astype(np.float64)
+        return regression + self.observed * weights * (self.y - regression)
 
     def targets(self, values: Floats) -> Targets:
         """Pair two rows of values with weights of mean 1. The first counts only where δ is 1."""
@@ -77,15 +84,13 @@ class TrainingSetBuilder:
 
     def __call__(self, rows: Rows) -> TrainingSet:
         nothing = self.from_block(rows.nothing)
-        pieces = rows.map(lambda b: self.from_block(self.thinned(b)), "gathering training rows")
+        pieces = rows.map(
+            lambda b: self.from_block(thinned(b, self.seed, self.rate)), "gathering training rows"
+        )
         mine = TrainingSet.join([nothing, *pieces])
         gathered = TrainingSet.join([nothing, *rows.comm.gather(mine)])
         del mine
         return gathered.take(np.argsort(gathered.row))
-
-    def thinned(self, block: Block) -> Block:
-        """Return the rows of the block that the job takes."""
-        return block.take(uniform(block.row, self.seed + 3) < self.rate)
 
     def from_block(self, block: Block) -> TrainingSet:
         every = self.model.basis.features
@@ -96,6 +101,7 @@ class TrainingSetBuilder:
         unit = block.row if block.cluster is None else block.cluster
         return TrainingSet(
             row=block.row,
+            unit=unit,
             is_second_half=uniform(unit, self.seed + 2) < 0.5,
             values=_as_float32(values),
             y=_as_float32(y),
@@ -103,6 +109,11 @@ class TrainingSetBuilder:
             weight=_as_float32(block.weight),
             fitted=_as_float32(fitted),
         )
+
+
+def thinned(block: Block, seed: int, rate: float) -> Block:
+    """Return a random fraction of the block's rows, which is the same on any ranks."""
+    return block.take(uniform(block.row, seed + 3) < rate)
 
 
 def _as_float32(values: Floats) -> Floats:
@@ -141,6 +152,12 @@ def screen_features(fit: SampleFit) -> tuple[int, ...]:
     best = sorted(scores, key=lambda feature: -scores[feature])[:_MAX_FEATURES]
     passed = [feature for feature in best if scores[feature] > _SCREENING_Z]
     return tuple(passed if len(passed) > 1 else best[:_MAX_UNSCREENED])
+
+
+def with_suspected(relevant: Sequence[int], suspected: Sequence[int]) -> list[int]:
+    """Add the features along which the bias test saw bias, even if they failed the screening."""
+    every = [*suspected, *relevant] if len(suspected) <= 2 else [*relevant, *suspected]
+    return list(dict.fromkeys(every))[:_MAX_FEATURES]
 
 
 def coarse_bins(values: Floats) -> Ints:

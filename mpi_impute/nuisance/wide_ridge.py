@@ -14,7 +14,7 @@ import numpy as np
 
 from mpi_impute.arrays import Floats
 from mpi_impute.basis.atoms import Atom
-from mpi_impute.basis.basis import Basis
+from mpi_impute.basis.basis import Basis, Model
 from mpi_impute.basis.normal_equations import (
     CholeskySolver,
     NormalEquations,
@@ -25,11 +25,11 @@ from mpi_impute.basis.normal_equations import (
 from mpi_impute.basis.wide_terms import CHUNK_ROWS, Columns, LearntResponse, LearntWeight, WideTerms
 from mpi_impute.encoding.samples import Samples
 from mpi_impute.encoding.table import Table
-from mpi_impute.errors import Notice
 from mpi_impute.estimators.fit import EXCHANGE
 from mpi_impute.estimators.sdi import solve_on_root
 from mpi_impute.estimators.solvers import Multiply, Solution, conjugate_gradients
-from mpi_impute.nuisance.learner import LearntTerms
+from mpi_impute.nuisance.learner import LearntTerms, learner_sample
+from mpi_impute.nuisance.training_set import thinned
 from mpi_impute.parallel.threads import ordered_map
 from mpi_impute.table.blocks import Block, Rows
 
@@ -57,10 +57,8 @@ class RidgeParameters:
 PARAMETERS = RidgeParameters()
 
 
-def add_learnt_terms(
-    table: Table, samples: Samples, sieve: Sieve, learnt: LearntTerms
-) -> tuple[Sieve, list[Notice]]:
-    """Return the sieve with its two further terms, and any warnings. Every rank must call it."""
+def add_learnt_terms(table: Table, samples: Samples, sieve: Sieve, learnt: LearntTerms) -> Sieve:
+    """Return the sieve with its two further terms. Every rank must call it."""
     comm, basis, terms = table.comm, sieve.basis, learnt.terms
     local = _LocalGram(samples.streamed(PARAMETERS.max_rows), basis, terms, sieve.offset)
     with comm.phase(EXCHANGE):
@@ -88,13 +86,31 @@ def add_learnt_terms(
     shrinkage = sqrt(training_mse / (learnt.held_out_mse + 1e-300))
     leverage = float(np.clip(1 - shrinkage, 0.0, PARAMETERS.max_leverage))
 
-    estimate = comm.on_root(imputed_mean, rhs, observed_total, beta)
-    bias, notices = learnt.diagnostics.weighed(estimate, sieve.std_error)
-
     basis = _with_two_terms(basis, terms, solution.coefficients)
+    if learnt.saw_whole_table:
+        refitted = comm.on_root(imputed_mean, rhs, observed_total, beta)
+    else:
+        coefficients = np.hstack([solution.coefficients[:, : len(sieve.basis)], np.eye(2)])
+        refitted = _aipw_on_sample(samples, learnt, Model(basis, coefficients, sieve.offset))
+    bias = learnt.cross_fit.remaining_bias(refitted, sieve.std_error)
+
     sums = NormalEquations(comm.reduce(local_sums(basis, samples.training, sieve.offset).packed))
     sieve = replace(sieve, basis=basis, sample_sums=sums, rounds=solution.rounds)
-    return replace(sieve, leverage=leverage, residual_bias=bias), notices
+    return replace(sieve, leverage=leverage, residual_bias=bias)
+
+
+def _aipw_on_sample(samples: Samples, learnt: LearntTerms, model: Model) -> float:
+    """Return the model's mean score on the learner's own rows, less the offset."""
+
+    def sums(block: Block) -> Floats:
+        block = thinned(block, samples.seed, learnt.rate)
+        regression, weights = model.evaluate(block.x)
+        residuals = np.where(block.observed, block.y - model.offset - regression, 0.0)
+        return np.array([block.weight @ (regression + weights * residuals), block.weight.sum()])
+
+    rows = learner_sample(samples)
+    total, weight = rows.comm.allreduce(rows.sum(sums, "scoring the learner's rows"))
+    return float(total / weight)
 
 
 def _with_two_terms(basis: Basis, terms: WideTerms, coefficients: Floats) -> Basis:

@@ -14,7 +14,7 @@ from mpi_impute.encoding.table import Table
 from mpi_impute.overlap.row_axes import Recorded, RowAxis, Span, TimeOfDay, Weekday
 from mpi_impute.overlap.tendency import tendencies
 from mpi_impute.table.blocks import Block
-from mpi_impute.table.dependence import copy_keys, excess_variance
+from mpi_impute.table.dependence import excess_variance
 
 _PILOT_ROWS = 16_000
 _MAX_REGIONS = 12
@@ -69,7 +69,7 @@ class Finder:
         self._scarce = scarce / (scarce + odds * (1 - scarce))
         self._lean = self._missing - (1 - share)
         self._design_effect = 1.0  # a whole cluster, or a row with its copies, is one surprise
-        if (cluster := copy_keys(rows) if rows.cluster is None else rows.cluster) is not None:
+        if (cluster := rows.cluster) is not None:
             self._design_effect += float(excess_variance(self._lean, cluster))
 
     def regions(self, bare_levels: dict[int, Mask]) -> list[Region]:

@@ -33,41 +33,45 @@ def excess_variance(scores: Floats, cluster: Ints) -> Floats:
     return np.maximum(effects - 1 - _MIN_Z_SCORE * sqrt(2 / len(starts)), 0.0)
 
 
-def copy_keys(rows: Block) -> Ints | None:
-    """Detect duplicated rows, and return a key that each row shares with its copies.
+def copies_as_clusters(rows: Block) -> Block:
+    """Make a cluster of each set of rows with equal covariates, unless the rows have clusters."""
+    return rows if rows.cluster is not None else replace(rows, cluster=_covariate_keys(rows))
+
+
+def count_distinct(rows: Block) -> int:
+    return len(np.unique(_covariate_keys(rows)))
+
+
+def has_copies(rows: Block) -> bool:
+    """Tell whether some rows are duplicates of others.
 
     Rows with equal covariates count as copies if they also agree, far more often than unrelated
-    rows do, in whether the response is missing and in its value. Otherwise the result is None.
+    rows do, in whether the response is missing and in its value.
     """
-    keys = np.zeros(len(rows), np.int64)
-    for column in rows.x:
-        # A shift and an odd multiplier mix the bits of each covariate into the hash.
-        keys = (keys ^ (keys >> 29)) * np.int64(0x5851F42D4C957F2D) + column.view(np.int64)
+    keys = _covariate_keys(rows)
     order = np.argsort(keys, kind="stable")
     is_pair = keys[order[1:]] == keys[order[:-1]]
     if is_pair.sum() < _MIN_PAIRS:
-        return None
+        return False
     first, second = (rows.y[places[is_pair]] for places in (order[1:], order[:-1]))
     for one, other in (np.isnan(first), np.isnan(second)), _both_observed(first, second):
         # Rolling one side pairs each row with an unrelated one.
         baseline = np.mean(one != np.roll(other, len(other) // 2)) if len(one) else 0.0
         if baseline * len(one) < _MIN_DISAGREEMENTS:
-            return None
+            return False
         if np.mean(one != other) > _MAX_RELATIVE_DISAGREEMENT * baseline:
-            return None
+            return False
+    return True
+
+
+def _covariate_keys(rows: Block) -> Ints:
+    keys = np.zeros(len(rows), np.int64)
+    for column in rows.x:
+        # A shift and an odd multiplier mix the bits of each covariate into the hash.
+        keys = (keys ^ (keys >> 29)) * np.int64(0x5851F42D4C957F2D) + column.view(np.int64)
     return keys
 
 
 def _both_observed(first: Floats, second: Floats) -> tuple[Floats, Floats]:
     observed = ~np.isnan(first + second)
     return first[observed], second[observed]
-
-
-def distinct(rows: Block, keys: Ints) -> Block:
-    """Keep one row of each key, and rescale the weights so that their totals stay the same."""
-    kept = rows.take(np.sort(np.unique(keys, return_index=True)[1]))
-    scale = np.ones(len(kept))
-    for kind in True, False:  # Observed and missing rows may have been sampled at different rates.
-        own = kept.observed == kind
-        scale[own] = rows.weight[rows.observed == kind].sum() / (kept.weight[own].sum() or 1.0)
-    return replace(kept, weight=kept.weight * scale)

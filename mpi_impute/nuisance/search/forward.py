@@ -47,6 +47,11 @@ class SearchParameters:
 
     # The first iterations find the main structure of any table, so the `Trend` leaves them out.
     burn_in_iterations: int = 2
+    # It has not converged if the trend has removed `trend_bias` standard errors, with a |z| above
+    # `trend_z`, or above `settled_trend_z` if the last iteration found few terms.
+    trend_bias: float = 0.2
+    trend_z: float = 2.6
+    settled_trend_z: float = 3.0
     # The search gives up if an iteration still adds `many_terms` and the trend's |z| is above
     # `give_up_z`. The structure is then spread too thinly, and the general learners do better.
     many_terms: int = 16
@@ -67,24 +72,25 @@ class SearchParameters:
 SEARCH = SearchParameters()
 
 
-def search(fit: SampleFit) -> Trend | None:
-    """Grow the basis of `fit`, and return the trend of its later terms.
+def search(fit: SampleFit) -> bool:
+    """Grow the basis of `fit`, and return whether the search has converged.
 
-    Returns None if the search gave up, because the structure is spread over too many terms.
+    It has not if its later terms were still moving the estimate in one direction.
     """
     forward = _ForwardSearch(fit)
     if len(fit.workers.sizes) == 1:
         iterations = SEARCH.pilot_iterations + SEARCH.second_sample_iterations
-        return Trend.of(list(forward.iterate(0, iterations))[SEARCH.burn_in_iterations :])
+        updates = list(forward.iterate(0, iterations))[SEARCH.burn_in_iterations :]
+        return not Trend.of(updates).goes_on(fit.z_margin)
     updates = list(forward.iterate(0, SEARCH.pilot_iterations))[SEARCH.burn_in_iterations :]
     for update in forward.iterate(1, SEARCH.second_sample_iterations):
         updates.append(update)
-        has_trend = abs(Trend.of(updates).z) > SEARCH.give_up_z + fit.z_margin
+        has_trend = abs(Trend.of(updates).z) > SEARCH.give_up_z + max(fit.z_margin, 0.0)
         if has_trend and len(update.terms) >= SEARCH.many_terms:
-            return None
+            return False
         if fit.sample_size > SEARCH.costly_rows and abs(Trend.of([update]).z) < SEARCH.no_trend_z:
             break
-    return Trend.of(updates)
+    return not Trend.of(updates).goes_on(fit.z_margin)
 
 
 def search_block(inputs: Sequence[Input], rows: Block, offset: float) -> Model:
@@ -132,6 +138,10 @@ class Trend:
         roots = np.sign(shifts) * np.sqrt(np.abs(shifts))
         z = -float(roots.sum() / (np.linalg.norm(roots) + 1e-300))
         return cls(-float(shifts.sum()), z, not updates or updates[-1].has_few_terms)
+
+    def goes_on(self, z_margin: float) -> bool:
+        critical_z = SEARCH.settled_trend_z if self.is_settled else SEARCH.trend_z
+        return abs(self.bias) > SEARCH.trend_bias and abs(self.z) > critical_z + z_margin
 
 
 class _ForwardSearch:

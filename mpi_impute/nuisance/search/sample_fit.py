@@ -30,6 +30,8 @@ _NOISE_FLOOR = 12.0
 _NOISE_FLOOR_MIN_ROWS = 40_000
 # Up to this many rows, running the general learners without need costs little time.
 _CHEAP_ROWS = 200_000
+_MIN_Z_MARGIN = -0.7
+_MIN_OBSERVED_TO_LEARN = 600
 
 
 class SampleFit:
@@ -123,17 +125,15 @@ class SampleFit:
         return Model(self.basis, self._coefficients, self.offset)
 
     @property
-    def log_size(self) -> float:
-        """log₁₀ of the table's size over that at which the general learners stop being cheap."""
-        return log10(self.n_rows / _CHEAP_ROWS)
-
-    @property
     def z_margin(self) -> float:
         """What is added to the threshold of any z-score that would start the general learners.
 
-        In a larger table a false alarm costs more time, and true structure shows more clearly.
+        It is log₁₀ of the table's relative size. In a larger table a false alarm costs more time,
+        and true structure shows more clearly. A table too small for the learners gets no discount.
         """
-        return max(self.log_size, 0.0)
+        if self.n_observed < _MIN_OBSERVED_TO_LEARN:
+            return 0.0
+        return max(log10(self.n_rows / _CHEAP_ROWS), _MIN_Z_MARGIN)
 
     @property
     def row_weight(self) -> float:

@@ -1,0 +1,87 @@
+"""How much bias may remain after the learner, and what the interval allows for it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from math import copysign
+
+import numpy as np
+
+from mpi_impute.basis.normal_equations import Sieve
+from mpi_impute.errors import Notice
+from mpi_impute.estimators.fit import Fit
+from mpi_impute.nuisance import bias_test
+from mpi_impute.nuisance.bias_test import BiasTest, shrunk
+
+
+@dataclass(frozen=True, slots=True)
+class AllowanceParameters:
+    """The values come from simulations of rough tables, from 4,000 to 200,000 rows."""
+
+    # A bias that falls as n^−α has 1/(2^α − 1) of its last halving's fall still to come. Learning
+    # is slow at first, so that ratio is taken as (`unit_ratio_rows` / observed rows)^(1/3).
+    unit_ratio_rows: int = 10_000
+    ratio_bounds: tuple[float, float] = 0.6, 2.0
+    # A learner that the table did not need still moves the estimate a little. A bias test short of
+    # significance is believed only where the move suggests more than this, in standard errors.
+    corroborating_bias: float = 1.0
+    # A smaller bias is not worth the learner's time.
+    material_bias: float = 0.4
+    # A bias of fewer standard errors costs a 95% interval under six points, and is let pass.
+    negligible_bias: float = 0.7
+    # This fraction of the bias is added to the standard error in quadrature. The interval then
+    # covers even where the bias is half as large again as was thought.
+    fraction_allowed: float = 0.85
+
+
+PARAMETERS = AllowanceParameters()
+
+
+def needs_learner(test: BiasTest, z_margin: float) -> bool:
+    return abs(test.significant_bias(z_margin)) > PARAMETERS.material_bias
+
+
+@dataclass(frozen=True, slots=True)
+class CrossFit:
+    """The learner's AIPW estimate, with each fold scored by the fit to the other."""
+
+    estimate: float  # The offset has been subtracted from it.
+    noise: float  # A refit moves it by this many standard errors by chance.
+    test: BiasTest
+    n_rows: int  # These two count the whole table.
+    n_observed: int
+
+    def remaining_bias(self, refitted: float, std_error: float) -> float:
+        """Return the bias of the `refitted` estimate, which has learnt from both folds.
+
+        Doubling the rows moved the estimate, and more rows would move it on. That extrapolation
+        misses structure that neither size could learn, which the bias test still sees.
+        """
+        p = PARAMETERS
+        move = (refitted - self.estimate) / std_error
+        ratio = float(np.clip((p.unit_ratio_rows / self.n_observed) ** (1 / 3), *p.ratio_bounds))
+        by_learning_curve = -ratio * shrunk(move, move / (self.noise + 1e-300), noise_z=1.0)
+        # In a mere sample of the table, the test's noise is many of the table's standard errors.
+        is_precise = self.n_rows <= 2 * bias_test.PARAMETERS.max_rows
+        is_believed = is_precise and abs(by_learning_curve) > p.corroborating_bias
+        seen = self.test.bias if is_believed else self.test.significant_bias(0.0)
+        by_test = copysign(max(abs(seen) - abs(move), 0.0), seen)
+        return max(by_learning_curve, by_test, key=abs)
+
+
+def allow_for_bias(fit: Fit, sieve: Sieve) -> Fit:
+    """Widen the fit's interval by the bias that remains in its basis, and warn of that."""
+    bias = sieve.residual_bias
+    if bias is None or abs(bias) <= PARAMETERS.negligible_bias:
+        return fit
+    direction = "high" if bias > 0 else "low"
+    message = (
+        "The response and its propensity of being observed share more structure than these rows "
+        f"can teach. Held-out rows suggest that the estimate is still too {direction}, by roughly "
+        f"{abs(bias) * sieve.std_error:.2g}, and the interval has been widened to allow for that."
+    )
+    return replace(
+        fit,
+        bias_error=PARAMETERS.fraction_allowed * abs(bias) * sieve.std_error,
+        notices=[*fit.notices, Notice("basis_limit", message)],
+    )
