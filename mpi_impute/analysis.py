@@ -25,7 +25,6 @@ from mpi_impute.inference.regressors import Regressors
 from mpi_impute.inference.scores import Scorer
 from mpi_impute.inference.sensitivity import shift_for
 from mpi_impute.options import Options
-from mpi_impute.overlap.check import check_group_overlap, check_overlap
 from mpi_impute.phrases import flag
 from mpi_impute.plan import FitPlan
 from mpi_impute.table.blocks import Block
@@ -50,7 +49,6 @@ def estimate_and_check(
     """
     options, pilot = plan.options, samples.pilot
     treatment = options.treatment and Treatment.of(plan, table, options.treatment)
-    overlap = check_overlap(table, pilot)
     notices = [*table.notices, *table.comm.on_root(spike_notices, table, pilot.y), *fit.notices]
     notices += declaration_notices(table)
     if plan.target is not None:
@@ -61,12 +59,10 @@ def estimate_and_check(
     measures = Measures(setting, options.total, options.ratio_to)
     mean = Mean(setting, measures, fit.estimate)
     estimands = [mean, *_further_estimands(options, setting, measures, grouping)]
-    checks = Checks(table, fit, setting.design, overlap)
+    checks = Checks(table, fit, setting.design)
     scored, checked = score_rows(setting, estimands, checks.sums)
     overall = mean.overall(scored[0])
     found = PartialResult({}, [*notices, *of_shift]) + checks.result(checked, scored[0], overall)
-    if table.groups is not None:
-        found += PartialResult({}, check_group_overlap(table, table.groups, pilot))
     for estimand, own in zip(estimands, scored, strict=True):
         found += estimand.result(own, overall)
 

@@ -25,7 +25,6 @@ from mpi_impute.inference.sensitivity import MAX_CURVES
 from mpi_impute.inference.treatment import ArmPopulation, DomainEffects, FittedArm, TreatmentEffects
 from mpi_impute.io.readers.names import listed
 from mpi_impute.nuisance import methods
-from mpi_impute.overlap.check import check_overlap
 from mpi_impute.parallel.communicator import Additive
 from mpi_impute.phrases import flag
 from mpi_impute.plan import FitPlan
@@ -118,7 +117,6 @@ def _fit_arm(plan: FitPlan, setting: Setting, treatment: Treatment, arm: int) ->
         check_size(table, needs_covariates=False)
         samples = Samples(table, options.seed, growing=True)
         fit = methods.fit(table, samples, options)
-        overlap = check_overlap(table, samples.pilot)
     except InputError as refusal:
         raise InputError(f"{_about(treatment, arm)}: {refusal}") from refusal
 
@@ -137,9 +135,9 @@ def _fit_arm(plan: FitPlan, setting: Setting, treatment: Treatment, arm: int) ->
     sums = scorer.sum(check.sums, (), "checking an arm's balance", len(table.inputs))
     return _CheckedArm(
         FittedArm(scorer, population),
-        overlap.unsupported_share,
+        fit.unsupported_share,
         check.table(sums, weighted=True),
-        [*fit.notices, *overlap.notices],
+        fit.notices,
     )
 
 

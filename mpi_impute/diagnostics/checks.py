@@ -19,7 +19,6 @@ from mpi_impute.errors import Notice
 from mpi_impute.estimators.fit import Fit
 from mpi_impute.inference.estimand import EstimandTotals, OverallMean, PartialResult
 from mpi_impute.inference.scores import FittedRows
-from mpi_impute.overlap.check import Overlap
 from mpi_impute.overlap.outliers import OutlyingPredictions
 from mpi_impute.parallel.communicator import Additive
 from mpi_impute.phrases import abridged, flag
@@ -44,8 +43,8 @@ class CheckSums(Additive):
 class Checks:
     """Adds up what the diagnostics need while the rows are scored, and then reports it."""
 
-    def __init__(self, table: Table, fit: Fit, design: Design, overlap: Overlap) -> None:
-        self._table, self._fit, self._design, self._overlap = table, fit, design, overlap
+    def __init__(self, table: Table, fit: Fit, design: Design) -> None:
+        self._table, self._fit, self._design = table, fit, design
         self._balance = BalanceCheck(table.inputs, fit.model.basis.features.centre)
 
     def sums(self, rows: FittedRows) -> CheckSums:
@@ -59,7 +58,6 @@ class Checks:
         responses = mean.sums.responses
         balance = self._balance.table(sums.balance, fit.is_weighted_mean)
         notices = [
-            *self._overlap.notices,
             *collinearity_notices(table, fit, balance),
             *(cluster_notices(mean.totals) if n_clusters else ()),
             *sums.wild.notices(table, fit.model, responses.weight.item(), overall.std_error),
@@ -67,7 +65,7 @@ class Checks:
         ]
         diagnostics = Diagnostics(
             effective_sample_size=overall.effective_sample_size,
-            unsupported_share=self._overlap.unsupported_share,
+            unsupported_share=fit.unsupported_share,
             empty_window_share=fit.empty_window_share,
             balance=balance,
             missing_share=(responses.missing / responses.weight).item(),

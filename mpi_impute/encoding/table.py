@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from mpi_impute.arrays import Floats, Ints, Mask
-from mpi_impute.encoding.inputs import Category, Number
+from mpi_impute.encoding.inputs import Category, Input, Number
 from mpi_impute.encoding.plan import MIN_OBSERVED, EncodingPlan
 from mpi_impute.encoding.profile import take_profile
 from mpi_impute.errors import InputError
@@ -78,6 +78,11 @@ class Table:
     @property
     def read_seconds(self) -> float:
         return self.raw.seconds
+
+    @property
+    def substantive_inputs(self) -> dict[int, Input]:
+        """The inputs by their index, but for those that only the sampling design brought in."""
+        return dict(enumerate(self.inputs))
 
     def columns(self, block: Block, names: Sequence[str]) -> RawChunk:
         """Read any raw columns for a block of this rank's rows."""

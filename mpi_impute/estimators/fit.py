@@ -34,6 +34,8 @@ class Fit:
     is_weighted_mean: bool = False
     # These terms of the basis were not collinear with earlier ones, where the solver can tell.
     kept: Ints | None = None
+    # This share of the missing rows lies outside the common support.
+    unsupported_share: float = 0.0
     # Poor overlap adds this to the standard error, in quadrature.
     extrapolation_error: float = 0.0
     # The bias that the bias test found adds this to the standard error, in quadrature.

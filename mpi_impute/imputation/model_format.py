@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from mpi_impute.arrays import Floats, Mask
 from mpi_impute.basis.atoms import Atom
 from mpi_impute.basis.basis import Basis, Model
 from mpi_impute.basis.features import Direction, Features, Lookup, Odds, Phase, Product, Score
@@ -25,7 +26,9 @@ from mpi_impute.imputation.sampler import Noise, Sampler
 from mpi_impute.imputation.saving import Records
 from mpi_impute.imputation.spread import NoiseSpread, SpreadFactor
 from mpi_impute.imputation.uncertainty import Uncertainty
-from mpi_impute.overlap.guarded_model import Fallback, GuardedModel, MeanPreservingClip, ThinRegion
+from mpi_impute.overlap.guarded_model import Fallback, GuardedModel, MeanPreservingClip
+from mpi_impute.overlap.propensity import Logit, Propensity
+from mpi_impute.overlap.support import Column, Interval, Levels, TimeOfDay, Unsupported, Weekday
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,6 +37,20 @@ class SavedModel:
 
     responses: tuple[ResponseModel, ...]
     sampler: JointSampler
+
+
+@dataclass(frozen=True, slots=True)
+class _RegionByTrees:
+    """The unsupported rows in a model of version 0.1, where trees gave the propensity."""
+
+    chance: Forest
+    cutoff: float
+    sieve: Model
+    usual_weights: tuple[float, float]
+
+    def holds(self, x: Floats) -> Mask:
+        weights, (low, high) = self.sieve.evaluate(x)[1], self.usual_weights
+        return (self.chance.predict(x) <= self.cutoff) | (weights <= low) | (weights >= high)
 
 
 RECORDS: Records = {
@@ -154,7 +171,7 @@ RECORDS: Records = {
             "fence": "fence",
             "fallback": "fallback",
             "shift": "shift",
-            "squeeze": "squeeze",
+            "squeeze": "clip",
         },
     ),
     "Squeeze": (MeanPreservingClip, {"bounds": "bounds", "anchor": "anchor", "scale": "scale"}),
@@ -168,8 +185,29 @@ RECORDS: Records = {
             "share": "share",
         },
     ),
+    "Unsupported": (
+        Unsupported,
+        {"regions": "regions", "sieve": "sieve", "usual_weights": "usual_weights"},
+    ),
+    "Interval": (Interval, {"axis": "axis", "low": "low", "high": "high", "only": "only"}),
+    "Levels": (Levels, {"axis": "axis", "members": "members"}),
+    "Column": (Column, {"source": "source"}),
+    "Weekday": (Weekday, {"source": "source"}),
+    "TimeOfDay": (TimeOfDay, {"source": "source"}),
+    "Propensity": (Propensity, {"folds": "folds"}),
+    "Logit": (
+        Logit,
+        {
+            "sources": "sources",
+            "levels": "levels",
+            "centre": "centre",
+            "scale": "scale",
+            "pairs": "pairs",
+            "slopes": "slopes",
+        },
+    ),
     "ThinRegion": (
-        ThinRegion,
+        _RegionByTrees,
         {
             "chance": "chance",
             "cutoff": "cutoff",

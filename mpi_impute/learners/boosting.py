@@ -161,37 +161,33 @@ def boost(
 
 
 def boosted(
-    x: Floats, y: Floats, weight: Floats, categorical: Collection[int], seed: int
+    x: Floats,
+    y: Floats,
+    weight: Floats,
+    sources: Sequence[int],
+    categorical: Collection[int],
+    seed: int,
 ) -> Forest:
-    """Return a regression of y on x that, being made of trees, is flat beyond the data.
+    """Return a regression of y on the inputs `sources`, which is flat beyond the data.
 
     It is the mean of one fit for each fold, each stopped on the fold that it did not see. `x` is
     (inputs, rows), and `categorical` lists the inputs that are codes.
     """
-    return cross_fitted(x, y, weight, categorical, seed)[0]
-
-
-def cross_fitted(
-    x: Floats, y: Floats, weight: Floats, categorical: Collection[int], seed: int
-) -> tuple[Forest, Floats]:
-    """Return the forest of `boosted`, and each row's prediction by the fit that did not see it."""
     mean = float(np.average(y, weights=weight))
     weight = weight / weight.mean()
     targets = Targets(np.array([y - mean, 0 * y]), np.array([weight, 0 * weight]))  # only one
     sd = float(np.sqrt(targets.mean_squares[0])) or 1.0
-    axes = make_bins(x, range(len(x)), categorical, Targets(targets.values / sd, targets.weights))
+    axes = make_bins(x, sources, categorical, Targets(targets.values / sd, targets.weights))
     n_leaves = int(np.clip(len(y) // _ROWS_PER_LEAF, _MIN_LEAVES, REGRESSION.max_leaves))
     parameters = replace(REGRESSION, max_leaves=n_leaves)
 
     folds = (uniform(np.arange(len(y)), seed) * _FOLDS).astype(int)
     forests = []
-    held_out = np.empty(len(y))
     for fold in range(_FOLDS):
         is_held_out = folds == fold
         order = np.argsort(is_held_out, kind="stable")
         n_train = int(np.count_nonzero(~is_held_out))
         forests.append(boost(axes, x[:, order], targets.take(order), n_train, parameters))
-        held_out[is_held_out] = mean + forests[-1].predict(x[:, is_held_out])
     splits = np.concatenate([forest.trees.splits for forest in forests])
     leaf_values = np.concatenate([forest.steps for forest in forests]) / _FOLDS
-    return Forest(Trees(axes, splits), leaf_values, mean), held_out
+    return Forest(Trees(axes, splits), leaf_values, mean)

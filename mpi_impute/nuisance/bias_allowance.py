@@ -71,6 +71,9 @@ class CrossFit:
 
 def allow_for_bias(fit: Fit, sieve: Sieve) -> Fit:
     """Widen the fit's interval by the bias that remains in its basis, and warn of that."""
+    if any(notice.code == "wild_imputation" for notice in fit.notices):
+        # The test saw the fit before the outliers were taken out, so it measured only them.
+        return replace(fit, residual_bias=None)
     bias = sieve.residual_bias
     if bias is None or abs(bias) <= PARAMETERS.negligible_bias:
         return fit

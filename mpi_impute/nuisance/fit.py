@@ -33,6 +33,7 @@ from mpi_impute.nuisance.training_set import screen_features, with_suspected
 from mpi_impute.nuisance.wide_ridge import add_learnt_terms
 from mpi_impute.options import Options
 from mpi_impute.overlap.bounds import settled_bounds
+from mpi_impute.overlap.check import Overlap
 from mpi_impute.overlap.guards import guarded
 from mpi_impute.table.blocks import Rows
 
@@ -40,6 +41,7 @@ from mpi_impute.table.blocks import Rows
 def fit_adaptive(
     table: Table,
     samples: Samples,
+    overlap: Overlap,
     offset: float,
     solve: Callable[[Table, Sieve], Fit],
     options: Options,
@@ -54,11 +56,13 @@ def fit_adaptive(
     sieve = choose_basis(table, samples, offset)
 
     # 2. Solve for β and γ on all the rows, by SDI or directly.
-    fit = allow_for_bias(solve(table, sieve), sieve)
+    fit = solve(table, sieve)
 
     # 3. Replace the imputations that are outlying, unsupported or impossible.
-    fit = guarded(table, samples, fit, bounds, options.seed)
-    return with_deferred_regression(table, samples, fit)
+    fit = guarded(table, samples, fit, overlap, bounds)
+
+    # 4. Widen the interval by the bias that the basis was found to leave.
+    return with_deferred_regression(table, samples, allow_for_bias(fit, sieve))
 
 
 def choose_basis(table: Table, samples: Samples, offset: float) -> Sieve:

@@ -38,7 +38,8 @@ from mpi_impute.nuisance.fit import choose_basis, fit_adaptive
 from mpi_impute.nuisance.search.dictionary import normal_score
 from mpi_impute.nuisance.search.main_effects import build_dictionary
 from mpi_impute.options import Options
-from mpi_impute.overlap.bounds import settled_bounds, squeezed_imputations
+from mpi_impute.overlap.bounds import bound_imputations, settled_bounds
+from mpi_impute.overlap.check import check_overlap
 from mpi_impute.phrases import flag
 from mpi_impute.table.blocks import Block
 
@@ -58,13 +59,18 @@ _ADDITIVE_KNOTS = -0.7, 0.7  # As normal scores, these lie near the quartiles.
 
 def fit(table: Table, samples: Samples, options: Options) -> Fit:
     """Fit the method that the options name. Every rank must call it, and gets the same fit."""
+    overlap = check_overlap(table, samples.in_units(samples.pilot))
     # A typical response is subtracted before any sum, so that 1e9 plus noise keeps its digits.
     offset = table.comm.on_root(lambda: float(np.nanmedian(samples.pilot.y)))
     if options.method in _KERNEL_METHODS:
-        return _fit_kernel(table, samples, options, offset)
-    if options.basis == "adaptive":
-        return fit_adaptive(table, samples, offset, _SIEVE_METHODS[options.method, False], options)
-    return _fit_fixed_basis(table, samples, options, 0.0 if options.paper else offset)
+        fitted = _fit_kernel(table, samples, options, offset)
+    elif options.basis == "adaptive":
+        solve = _SIEVE_METHODS[options.method, False]
+        fitted = fit_adaptive(table, samples, overlap, offset, solve, options)
+    else:
+        fitted = _fit_fixed_basis(table, samples, options, 0.0 if options.paper else offset)
+    notices = [*overlap.notices(is_widened=fitted.extrapolation_error > 0), *fitted.notices]
+    return replace(fitted, unsupported_share=overlap.unsupported_share, notices=notices)
 
 
 def _fit_fixed_basis(table: Table, samples: Samples, options: Options, offset: float) -> Fit:
@@ -120,7 +126,7 @@ def _fit_kernel(table: Table, samples: Samples, options: Options, offset: float)
             f"{flag('shards')}."
         )
         notices.append(Notice("empty_windows", message))
-    return squeezed_imputations(table, _with_tuning(fitted, notices, c, choice), bounds)
+    return bound_imputations(table, _with_tuning(fitted, notices, c, choice), bounds)
 
 
 def _residual_smoother(sieve: Sieve, pilot: Block) -> ResidualSmoother:

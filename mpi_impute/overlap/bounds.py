@@ -21,7 +21,7 @@ Bounds = tuple[float, float]
 
 
 def settled_bounds(table: Table, given: Bounds | None) -> Bounds:
-    """Those given, or else 0 and 1 for a 0/1 response, and 0 for one that is never negative."""
+    """Return the given bounds, or 0 and 1 for a 0/1 response, or 0 for one never negative."""
     response = table.response
     if given is None:
         if response.low < 0:
@@ -37,26 +37,27 @@ def settled_bounds(table: Table, given: Bounds | None) -> Bounds:
     return float(low), float(high)
 
 
-def squeezed_model(
-    table: Table, model: GuardedModel, estimate: float
-) -> tuple[GuardedModel, float]:
-    """A model whose imputations average to the estimate, and that estimate. Collective."""
+def bound_model(table: Table, model: GuardedModel, estimate: float) -> tuple[GuardedModel, float]:
+    """Return a model whose imputations are within bounds, and their mean. Every rank must call it.
+
+    That mean is the estimate, unless no possible values average to it.
+    """
 
     def impute(block: Block) -> tuple[Block, Floats]:
         missing = block.take(~block.observed)
         return missing, model.unbounded(missing.x)
 
     pairs = table.rows.map(impute, "bounding imputations")
-    squeeze, excess = _squeeze(table, pairs, model.squeeze.bounds)
+    clip, excess = _mean_preserving_clip(table, pairs, model.clip.bounds)
     if excess:
         estimate += excess / table.comm.allreduce(table.rows.sum(_weight, "weighing rows"))[0]
-    return replace(model, squeeze=squeeze), float(np.clip(estimate, *squeeze.bounds))
+    return replace(model, clip=clip), float(np.clip(estimate, *clip.bounds))
 
 
-def squeezed_imputations(table: Table, fit: Fit, bounds: Bounds) -> Fit:
-    """For a fit of equally weighted rows whose imputations come from no model.
+def bound_imputations(table: Table, fit: Fit, bounds: Bounds) -> Fit:
+    """Bound the imputations of a kernel method, which has equal weights and no model to bound.
 
-    They are made twice, but only if they are asked for.
+    They are then made twice, but only if they are asked for.
     """
     if bounds == (-inf, inf):
         return fit
@@ -71,14 +72,14 @@ def squeezed_imputations(table: Table, fit: Fit, bounds: Bounds) -> Fit:
 
 
 def _imputations(table: Table, fit: Fit, bounds: Bounds) -> Iterator[tuple[Block, Floats]]:
-    squeeze, _ = _squeeze(table, fit.imputations(), bounds)
-    return ((block, squeeze(values)) for block, values in fit.imputations())
+    clip, _ = _mean_preserving_clip(table, fit.imputations(), bounds)
+    return ((block, clip(values)) for block, values in fit.imputations())
 
 
-def _squeeze(
+def _mean_preserving_clip(
     table: Table, imputations: Iterable[tuple[Block, Floats]], bounds: Bounds
 ) -> tuple[MeanPreservingClip, float]:
-    """The squeeze that keeps the imputations' total, and what it must add if no squeeze can."""
+    """Return the clip that keeps the imputations' total, and what it adds if none can."""
     origin = next(filter(isfinite, bounds))
     sums = np.zeros(3)
     for block, values in imputations:

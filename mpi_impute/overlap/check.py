@@ -1,13 +1,16 @@
-"""Finding missing rows that have next to no observed rows like them.
+"""Finding the missing rows that lie outside the common support, and warning of them.
 
-Levels are judged on the whole table's counts. Ranges, alone or within a level or another range,
-are found on the pilot and then counted on the whole table.
+Levels are judged by the whole table's counts. All other regions are found on the pilot, and then
+confirmed on the whole table. The fit extrapolates only where a warning is given.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from math import log
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from math import inf, log
 
 import numpy as np
 
@@ -15,115 +18,173 @@ from mpi_impute.arrays import Floats
 from mpi_impute.encoding.inputs import Category
 from mpi_impute.encoding.table import Table
 from mpi_impute.errors import Notice
-from mpi_impute.overlap.empty_regions import Finder, surprise
-from mpi_impute.overlap.row_axes import Recorded
-from mpi_impute.overlap.structural import BareLevels, EmptyRegion, Void, largest_skip
+from mpi_impute.overlap.parameters import SUPPORT
+from mpi_impute.overlap.propensity import Propensity
+from mpi_impute.overlap.scan import Scan, evidence, tail_edge
+from mpi_impute.overlap.structural import largest_structural
+from mpi_impute.overlap.support import Column, Levels, Region, Unsupported, inside
+from mpi_impute.overlap.wording import describe
 from mpi_impute.phrases import flag
 from mpi_impute.table.blocks import Block
 
-_WARN_SHARE = 0.01
-_GROUP_SHARE = 0.05
-_NEXT_TO_NONE = 0.02  # observed share, in a table at least half observed; pro rata in others
-_RULED_OUT = 0.25  # of that share
-_LEVEL_SURPRISE = 3.0  # −ln of the chance of a false alarm, in one column
 _MAX_NAMED = 4
+_MIN_NAMED_PART = 0.05  # A region is named if it holds this much of the unsupported rows.
 
 
 @dataclass(frozen=True, slots=True)
 class Overlap:
-    unsupported_share: float
-    notices: list[Notice]
+    """What the check found. It is the same on every rank."""
+
+    unsupported_share: float = 0.0  # This is a share of the missing rows.
+    messages: list[str] = field(default_factory=list)
+    # These rows are to be extrapolated to. They are None unless there is a message.
+    unsupported: Unsupported | None = None
+    n_observed: int = 0  # So many of them are observed.
+    propensity: Propensity | None = None
+
+    def notices(self, is_widened: bool) -> list[Notice]:
+        effect = "Intervals are widened" if is_widened else "No interval is widened"
+        return [Notice("poor_overlap", f"{text} {effect} for this.") for text in self.messages]
+
+
+@dataclass(frozen=True, slots=True)
+class _Candidates:
+    """Regions from the pilot: levels, then those of the scan, then those within one group."""
+
+    regions: list[Region]
+    n_levels: int
+    n_overall: int
+    propensity: Propensity | None
+    medians: list[float]  # This is the propensity's median in each region.
+
+
+@dataclass(frozen=True, slots=True)
+class _Counts:
+    """Sums over the whole table, for each region. The first four are of weights."""
+
+    missing: Floats
+    observed: Floats
+    new_missing: Floats  # These two leave out the rows of earlier regions.
+    new_observed: Floats
+    n_new_observed: Floats
+    n_observed_beyond_median: Floats
+    group_missing: Floats  # This is of all the missing rows, in the region's group if it has one.
 
 
 def check_overlap(table: Table, pilot: Block) -> Overlap:
-    """Collective. Refuses a table in which one column rules the response out for most gaps."""
+    """Find the common support, or refuse a table that mostly lacks it. Every rank must call it."""
     if table.n_observed == table.n_rows:
-        return Overlap(0.0, [])
-    scarce, levels = _scarce(table), _bare_levels(table)
-    bare = {void.axis.index: void.bare for void in levels}
-    regions = table.comm.on_root(lambda: Finder(table, pilot, scarce).regions(bare))
-    voids: list[Void] = [*levels, *map(EmptyRegion, regions)]
-    if not voids:
-        return Overlap(0.0, [])
+        return Overlap()
+    limit = SUPPORT.min_propensity * min(1.0, 2 * table.n_observed / table.n_rows)
+    found = table.comm.on_root(_candidates, table, pilot, limit)
+    if not found.regions:
+        return Overlap()
+    sums = table.rows.sum(partial(_count, found), "checking overlap")
+    counts = _Counts(*table.comm.allreduce(sums))
 
-    (missing, observed), (first_missing, first_observed) = _weights_in(voids, table)
-    total = first_missing.sum() or 1.0
-    holds_up = first_observed < 2 * scarce * (first_missing + first_observed)  # as on the pilot
-    holds_up[: len(levels)] = True
-    is_ruled_out = observed < _RULED_OUT * scarce * (missing + observed)
-    if skip := largest_skip(table, voids, (missing * is_ruled_out)[:-1] / total):
-        skip.refuse_if_most(table)
+    is_tail = np.array([isinstance(region[0].axis, Propensity) for region in found.regions])
+    allowed = SUPPORT.confirmation * limit * np.where(is_tail, tail_edge(table.n_rows), 1.0)
+    is_confirmed = counts.new_observed < allowed * (counts.new_missing + counts.new_observed)
+    is_confirmed[: found.n_levels] = True
+    all_missing = np.where(counts.group_missing > 0, counts.group_missing, 1.0)
+    shares = is_confirmed * counts.new_missing / all_missing
+    is_overall = np.arange(len(shares)) < found.n_overall
+    share = float(shares[is_overall].sum())
 
-    parts = (first_missing * holds_up)[:-1] / total
-    share = float(parts.sum())
-    if share <= _WARN_SHARE:
-        return Overlap(share, [])
-    by_place: dict[str, float] = {}
-    for void, part in zip(voids, parts.tolist(), strict=True):
-        by_place[str(void)] = by_place.get(str(void), 0.0) + part
-    largest = sorted(by_place.items(), key=lambda item: -item[1])[:_MAX_NAMED]
-    places = "; ".join(f"where {place} ({part:.1%})" for place, part in largest if part)
-    where = skip.flag if skip and 2 * skip.share > share else flag("where")
-    message = (
-        f"{share:.1%} of {table.roles.missing_rows} have next to no observed rows like them: "
-        f"{places}. Their imputations are extrapolated, so the estimate rests on an assumption "
-        "that the data cannot check. If the response does not apply to them, leave them out with "
-        f"{where}."
-    )
-    return Overlap(share, [Notice("poor_overlap", message)])
+    is_ruled_out = counts.observed < SUPPORT.structural * limit * (counts.missing + counts.observed)
+    ruled_out = is_ruled_out * counts.missing / all_missing
+    structural = largest_structural(table, list(zip(found.regions, ruled_out, strict=True)))
+    if structural is not None:
+        structural.refuse_if_most(table)
 
+    messages = []
+    is_warned_of = is_overall & is_confirmed & (share > SUPPORT.min_share)
+    if is_warned_of.any():
+        advice = structural.flag if structural and 2 * structural.share > share else flag("where")
+        messages.append(_overall_message(table, found.regions, shares * is_overall, advice))
+    # A group's region that the overall ones cover needs no confirmation of its own.
+    is_empty = counts.observed < allowed * (counts.missing + counts.observed)
+    in_groups = ~is_overall * is_empty * counts.missing / all_missing
+    if (is_large := in_groups > SUPPORT.min_group_share).any():
+        messages.append(_group_message(table, found.regions, in_groups * is_large))
+        is_warned_of |= is_large
 
-def check_group_overlap(table: Table, groups: Category, pilot: Block) -> list[Notice]:
-    """Collective. A range may be a large part of one group, and still nothing to the table."""
-    if table.n_observed == table.n_rows:
-        return []
-    voids = table.comm.on_root(lambda: Finder(table, pilot, _scarce(table)).in_groups())
-    places = [
-        f"{groups.labels[code]!r} where {span} ({share:.0%})"
-        for code, span, share in sorted(voids, key=lambda void: -void[2])
-        if share > _GROUP_SHARE
-    ]
-    if not places:
-        return []
-    more = f"; and {len(places) - _MAX_NAMED:,} more" if len(places) > _MAX_NAMED else ""
-    rows = "rows in the target" if table.roles.has_target else "missing rows"
-    message = (
-        f"Some groups of {groups.name!r} have many of their {rows} where next to none of "
-        f"their responses is observed: {'; '.join(places[:_MAX_NAMED])}{more}. Their means are "
-        "extrapolated, and their intervals do not allow for that."
-    )
-    return [Notice("poor_overlap", message)]
+    is_sparse = counts.n_observed_beyond_median < SUPPORT.enough_observed
+    chosen = np.flatnonzero(is_warned_of & is_sparse).tolist()
+    unsupported = Unsupported(tuple(found.regions[k] for k in chosen)) if chosen else None
+    n_observed = int(counts.n_new_observed[chosen].sum())
+    return Overlap(share, messages, unsupported, n_observed, found.propensity)
 
 
-def _scarce(table: Table) -> float:
-    return _NEXT_TO_NONE * min(1.0, 2 * table.n_observed / table.n_rows)
+def _candidates(table: Table, pilot: Block, limit: float) -> _Candidates:
+    scan, levels = Scan(table, pilot, limit), list(_unobserved_levels(table, limit))
+    regions = [*levels, *scan.regions(levels)]
+    n_overall = len(regions)
+    for j, covariate in enumerate(table.inputs):
+        if covariate is table.groups:
+            regions += scan.regions_in_groups(j)
+    medians = [-inf] * len(regions)
+    if regions and scan.propensity is not None:
+        scores = scan.propensity.values(pilot.x)
+        own = (np.sort(scores[inside(region, pilot.x)]) for region in regions)
+        medians = [float(values[len(values) // 2]) if len(values) else -inf for values in own]
+    return _Candidates(regions, len(levels), n_overall, scan.propensity, medians)
 
 
-def _bare_levels(table: Table) -> list[BareLevels]:
-    """Those with too many rows to be unobserved by chance, at half the table's rate."""
-    rate, found = table.n_observed / table.n_rows / 2, []
-    for j, category in enumerate(table.inputs):
+def _unobserved_levels(table: Table, limit: float) -> Iterator[Region]:
+    """Yield each category's levels that are too large to go unobserved by chance.
+
+    Chance is reckoned at half the table's observed share.
+    """
+    rate = table.n_observed / table.n_rows / 2
+    for j, category in table.substantive_inputs.items():
         if not isinstance(category, Category):
             continue
-        bare = category.observed < _scarce(table) * category.rows
-        needed = _LEVEL_SURPRISE + log(len(category.labels))
-        for code in np.flatnonzero(bare).tolist():
-            evidence = surprise(category.rows[code], category.observed[code], rate)
-            bare[code] = evidence > needed and code != category.pool
-        if bare.any():
-            found.append(BareLevels(Recorded(j, category), category, bare))
-    return found
+        members = category.observed < limit * category.rows
+        needed = SUPPORT.min_level_evidence + log(len(category.labels))
+        for code in np.flatnonzero(members).tolist():
+            found = evidence(category.rows[code], category.observed[code], rate)
+            members[code] = found > needed and code != category.pool
+        if members.any():
+            yield (Levels(Column(j), members),)
 
 
-def _weights_in(voids: list[Void], table: Table) -> Floats:
-    """Of the missing and the observed rows in each void and anywhere; then, in no earlier void."""
+def _count(found: _Candidates, block: Block) -> Floats:
+    """Return the fields of `_Counts` for one block."""
+    observed = block.observed
+    weights = np.stack([~observed, observed]) * block.weight
+    sums, is_new = np.empty((7, len(found.regions))), np.ones(len(block), bool)
+    for k, region in enumerate(found.regions):
+        meets = inside(region, block.x, block.imputed)
+        sums[:2, k], sums[2:4, k] = weights @ meets, weights @ (meets & is_new)
+        sums[4, k] = np.count_nonzero(meets & is_new & observed)
+        is_new &= ~meets
+        x = block.x.compress(meets & observed, axis=1)
+        scores = np.zeros(x.shape[1]) if found.propensity is None else found.propensity.values(x)
+        sums[5, k] = np.count_nonzero(scores >= found.medians[k])
+        sums[6, k] = weights[0] @ inside(() if k < found.n_overall else region[:1], block.x)
+    return sums
 
-    def weights(block: Block) -> Floats:
-        by_kind = np.stack([~block.observed, block.observed]) * block.weight
-        sums, is_new = np.empty((2, 2, len(voids) + 1)), np.ones(len(block), bool)
-        for k, holds in enumerate([*(void.holds(block) for void in voids), is_new.copy()]):
-            sums[0, :, k], sums[1, :, k] = by_kind @ holds, by_kind @ (holds & is_new)
-            is_new &= ~holds
-        return sums
 
-    return table.comm.allreduce(table.rows.sum(weights, "checking overlap"))
+def _overall_message(table: Table, regions: Sequence[Region], shares: Floats, advice: str) -> str:
+    by_place: Counter[str] = Counter()
+    for k in np.flatnonzero(shares >= _MIN_NAMED_PART * shares.sum()).tolist():
+        by_place[describe(regions[k], table.inputs)] += shares[k]
+    places = "; ".join(f"where {at} ({part:.1%})" for at, part in by_place.most_common(_MAX_NAMED))
+    return (
+        f"{shares.sum():.1%} of {table.roles.missing_rows} have next to no observed rows like "
+        f"them: {places}. If the response does not apply to them, leave them out with {advice}. "
+        "Otherwise their imputations are extrapolated, and rest on an assumption that the data "
+        "cannot check."
+    )
+
+
+def _group_message(table: Table, regions: Sequence[Region], shares: Floats) -> str:
+    order = np.argsort(-shares.round(9), kind="stable")[: np.count_nonzero(shares)]
+    places = [f"where {describe(regions[k], table.inputs)} ({shares[k]:.0%})" for k in order]
+    more = f"; and {len(places) - _MAX_NAMED:,} more" if len(places) > _MAX_NAMED else ""
+    rows = "rows in the target" if table.roles.has_target else "missing rows"
+    return (
+        f"In some groups of {table.roles.by!r}, many of the {rows} have next to no observed rows "
+        f"like them: {'; '.join(places[:_MAX_NAMED])}{more}. Those groups' means are extrapolated."
+    )

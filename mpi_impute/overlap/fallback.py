@@ -1,7 +1,7 @@
-"""Choosing how to extrapolate into a thin region. This runs on the root.
+"""Choosing how to extrapolate beyond the common support. It runs on the root.
 
-Trees stay flat beyond the data, and a straight trend goes on. The observed rows nearest the region
-are held out to show which is right. The sieve keeps a say as far as its reach costs little
+Trees stay flat beyond the data, and a linear trend goes on. The observed rows of lowest propensity
+are held out to show which is right. The sieve keeps a share as far as its reach costs little
 variance, or the region has observed rows enough to show a curve.
 """
 
@@ -15,120 +15,138 @@ import numpy as np
 from mpi_impute.arrays import Floats
 from mpi_impute.basis.atoms import Atom
 from mpi_impute.basis.basis import Model
-from mpi_impute.basis.normal_equations import CholeskySolver, NormalEquations, block_sums
+from mpi_impute.basis.normal_equations import CholeskySolver, NormalEquations, block_sums, leverage
 from mpi_impute.basis.trees import Forest
+from mpi_impute.encoding.inputs import Category
+from mpi_impute.encoding.samples import Samples
 from mpi_impute.encoding.table import Table
 from mpi_impute.learners.boosting import boosted
-from mpi_impute.overlap.guarded_model import Fallback, ThinRegion
-from mpi_impute.overlap.support import categorical
+from mpi_impute.overlap.check import Overlap
+from mpi_impute.overlap.guarded_model import Fallback
+from mpi_impute.overlap.parameters import EXTRAPOLATION
+from mpi_impute.overlap.support import Unsupported
 from mpi_impute.table.blocks import Block
-
-_EDGE_SHARE = 0.12  # of the observed rows
-_LAST_LEAF = 20  # rows: about what a flat fit rests on at the end of the data
-_UNDERSTATED = 2.0  # in a thin region, the sieve errs by at least this many times its own error
-_FEW_ROWS, _MANY_ROWS = 5, 60  # observed in the region, for the sieve to earn half its say
-_MAX_LEVERAGE = 0.99
+from mpi_impute.table.hashing import uniform
 
 
 @dataclass(frozen=True, slots=True)
 class Chosen:
     fallback: Fallback
-    error: float  # of its mean over the region, to judge by how it missed at the edge
-    sieve_error: float  # of the whole table's mean, by the sieve's noise alone
+    error: float  # This is the error of its mean over the region, judged by the held-out rows.
+    sieve_error: float  # This is the error of the whole table's mean, from the sieve's noise alone.
 
 
 @dataclass(frozen=True, slots=True)
-class _Trial:
-    """What the held-out rows bore out."""
+class _Validation:
+    """How much of each step, from one fit to a more flexible one, the held-out rows confirm."""
 
-    trend: float  # of the step from the trees to the trend
-    curve: float  # of the step from the trend to the sieve
+    trees_to_trend: float
+    trend_to_sieve: float
     error: float
 
 
 @dataclass(frozen=True, slots=True)
-class _Fits:
-    """The sieve's two rivals, for y − offset."""
+class _Alternatives:
+    """Fits the two alternatives to the sieve, for y − offset."""
 
     table: Table
     sieve: Model
-    unexplained: float  # the share of the response's variance that the sieve leaves
+    unexplained: float  # The sieve leaves this share of the response's variance.
     seed: int
 
-    def flat(self, seen: Block) -> Forest:
-        y = seen.y - self.sieve.offset
-        return boosted(seen.x, y, seen.weight, categorical(self.table.inputs), self.seed)
+    @property
+    def _categories(self) -> set[int]:
+        return {j for j, own in enumerate(self.table.inputs) if isinstance(own, Category)}
+
+    def trees(self, rows: Block) -> Forest:
+        y, sources = rows.y - self.sieve.offset, list(self.table.substantive_inputs)
+        return boosted(rows.x, y, rows.weight, sources, self._categories, self.seed)
 
     def trend(self, sums: NormalEquations, n_observed: int) -> Model:
-        """A ridge regression on the inputs' own terms, taken to share the variance evenly."""
-        basis, n_inputs = self.sieve.basis, len(self.table.inputs)
-        categories = categorical(self.table.inputs)
+        """Fit a ridge regression on the linear terms, with a prior that shares variance evenly."""
+        basis, n_inputs, categories = self.sieve.basis, len(self.table.inputs), self._categories
 
-        def is_straight(atom: Atom) -> bool:
+        def is_linear(atom: Atom) -> bool:
             feature = atom.feature
             return feature in categories or (feature < n_inputs and atom == Atom(feature))
 
-        own = [k for k, t in enumerate(basis.terms) if len(t) <= 1 and all(map(is_straight, t))]
+        own = [k for k, t in enumerate(basis.terms) if len(t) <= 1 and all(map(is_linear, t))]
         gram = sums.gram[np.ix_(own, own)]
         scatter = np.maximum(np.diag(gram) - gram[0] ** 2 / gram[0, 0], 0.0)
         ridge = np.diag(scatter * len(own) * self.unexplained / n_observed)
         coefficients = CholeskySolver.of(gram + ridge)(sums.rhs[:1, own])
-        straight = replace(basis, terms=tuple(basis.terms[k] for k in own))
-        return Model(straight, coefficients, self.sieve.offset)
+        linear = replace(basis, terms=tuple(basis.terms[k] for k in own))
+        return Model(linear, coefficients, self.sieve.offset)
+
+
+def with_borders(unsupported: Unsupported, sieve: Model, pilot: Block) -> Unsupported:
+    """Add the rows whose weight is more extreme than nearly any observed row's."""
+    weights = np.sort(sieve.evaluate(pilot.x.compress(pilot.observed, axis=1))[1])
+    count = EXTRAPOLATION.extreme_rows
+    # A limit lies halfway between two rows, and clear of ties, so that no rounding can cross it.
+    low, high = weights[count - 1 : count + 1].mean(), weights[-count - 1 :][:2].mean()
+    return replace(unsupported, sieve=sieve, usual_weights=(min(low, 0.0) - 1e-6, high + 1e-6))
 
 
 def choose_fallback(
     table: Table,
-    pilot: Block,
+    samples: Samples,
     sieve: Model,
     sums: NormalEquations,
-    region: ThinRegion,
-    n_inside: int,
-    seed: int,
+    overlap: Overlap,
 ) -> Chosen:
-    """`sums` are the whole table's, and `n_inside` counts its observed rows in the region."""
-    seen = pilot.take(pilot.observed & (pilot.weight > 0))
-    fitted, weights = sieve.evaluate(seen.x)
-    residuals = seen.y - sieve.offset - fitted
-    spread = _mean((seen.y - _mean(seen.y, seen)) ** 2, seen)
-    fits = _Fits(table, sieve, _mean(residuals**2, seen) / spread, seed)
-    trial = _trial(fits, seen, region)
+    """`sums` are those of the whole table."""
+    assert overlap.unsupported is not None
+    n_outside = overlap.n_observed
+    pilot = samples.pilot
+    rows = pilot.take(pilot.observed & (pilot.weight > 0))
+    fitted, weights = sieve.evaluate(rows.x)
+    residuals = rows.y - sieve.offset - fitted
+    variance = _mean((rows.y - _mean(rows.y, rows)) ** 2, rows)
+    alternatives = _Alternatives(table, sieve, _mean(residuals**2, rows) / variance, samples.seed)
+    propensity = overlap.propensity
+    odds = uniform(rows.row, samples.seed) if propensity is None else propensity.values(rows.x)
+    found = _validate(alternatives, rows.take(np.argsort(-odds, kind="stable")))
 
-    # The variance that ŵ adds to the mean, against that of a mean with nothing missing.
-    held_out = residuals / (1 - _leverage(sieve, sums, seen, table.n_observed))
-    added = _UNDERSTATED**2 * float(seen.weight @ ((weights - 1) * held_out) ** 2)
-    added /= float(pilot.weight.sum())
+    # The weights add this variance to the mean, beside that of a mean with nothing missing.
+    left_out = residuals / (1 - _leverages(sieve, sums, rows, table.n_observed))
+    added = float(rows.weight @ ((weights - 1) * left_out) ** 2) / float(pilot.weight.sum())
+    added *= EXTRAPOLATION.understatement**2
 
-    # The sieve also earns a say from observed rows in the region: from a few, if it improved on a
-    # trend that held; otherwise, where the response may well turn, only from many.
-    few, many = (n_inside**2 / (n_inside**2 + rows**2) for rows in (_FEW_ROWS, _MANY_ROWS))
-    earned = trial.trend * trial.curve * few + (1 - trial.trend) * many
-    share = (1 - earned) * added / (added + spread)
-    trend = fits.trend(sums, table.n_observed)
-    fallback = Fallback(region, fits.flat(seen), trend, trial.trend, share)
-    return Chosen(fallback, trial.error, sqrt(added / table.n_rows))
+    # Observed rows outside the support earn the sieve more: a few, if it improved on a trend that
+    # held; otherwise, where the response may well turn, only many.
+    few, many = (
+        n_outside**2 / (n_outside**2 + half**2)
+        for half in (EXTRAPOLATION.few_rows, EXTRAPOLATION.many_rows)
+    )
+    trend_share = found.trees_to_trend
+    earned = trend_share * found.trend_to_sieve * few + (1 - trend_share) * many
+    share = (1 - earned) * added / (added + variance)
+    trees, trend = alternatives.trees(rows), alternatives.trend(sums, table.n_observed)
+    fallback = Fallback(overlap.unsupported, trees, trend, trend_share, share)
+    return Chosen(fallback, found.error, sqrt(added / table.n_rows))
 
 
-def _trial(fits: _Fits, seen: Block, region: ThinRegion) -> _Trial:
-    """Fit all three without the observed rows nearest the region, and try them on those."""
-    sieve, order = fits.sieve, np.argsort(region.chance.predict(seen.x), kind="stable")
-    n_edge = ceil(_EDGE_SHARE * len(seen))
-    edge, core = seen.take(order[:n_edge]), seen.take(np.sort(order[n_edge:]))
+def _validate(alternatives: _Alternatives, rows: Block) -> _Validation:
+    """Fit all three without the first rows, which are of lowest propensity, and test on those."""
+    sieve, n_edge = alternatives.sieve, ceil(EXTRAPOLATION.edge_share * len(rows))
+    edge, core = rows.take(slice(n_edge)), rows.take(n_edge + np.argsort(rows.row[n_edge:]))
     sums = NormalEquations(block_sums(sieve.basis, core, sieve.offset))
-    y, flat = edge.y - sieve.offset, fits.flat(core).predict(edge.x)
-    straight = fits.trend(sums, len(core)).evaluate(edge.x)[0]
+    y, flat = edge.y - sieve.offset, alternatives.trees(core).predict(edge.x)
+    linear = alternatives.trend(sums, len(core)).evaluate(edge.x)[0]
     curved = sieve.basis.combine(CholeskySolver.of(sums.gram)(sums.rhs[:1]), edge.x)[0]
-    trend = _borne_out(straight - flat, y - flat, edge.weight)
-    misses = y - flat - trend * (straight - flat)
-    error = sqrt((_mean(misses, edge) / 2) ** 2 + _mean(misses**2, edge) / _LAST_LEAF)
-    return _Trial(trend, _borne_out(curved - straight, y - straight, edge.weight), error)
+    trend = _confirmed_share(linear - flat, y - flat, edge.weight)
+    errors = y - flat - trend * (linear - flat)
+    noise = _mean(errors**2, edge) / EXTRAPOLATION.last_leaf_rows
+    error = sqrt((_mean(errors, edge) / 2) ** 2 + noise)
+    return _Validation(trend, _confirmed_share(curved - linear, y - linear, edge.weight), error)
 
 
-def _borne_out(step: Floats, misses: Floats, weight: Floats) -> float:
-    """How much of the step from one fit to another the rows bear out: none or all, if they may."""
+def _confirmed_share(step: Floats, errors: Floats, weight: Floats) -> float:
+    """Regress one fit's errors on the step to another. A slope within 2 SE of 0 or 1 becomes it."""
     size = float(weight @ step**2)
-    share = float(weight @ (step * misses)) / size if size else 0.0
-    margin = 2 * float(np.linalg.norm(weight * step * (misses - share * step))) / (size or 1.0)
+    share = float(weight @ (step * errors)) / size if size else 0.0
+    margin = 2 * float(np.linalg.norm(weight * step * (errors - share * step))) / (size or 1.0)
     if share <= margin:
         return 0.0
     return 1.0 if share + margin >= 1 else share
@@ -138,10 +156,10 @@ def _mean(values: Floats, rows: Block) -> float:
     return float(np.average(values, weights=rows.weight))
 
 
-def _leverage(sieve: Model, sums: NormalEquations, seen: Block, n_observed: int) -> Floats:
-    """Each row's, in the whole table."""
+def _leverages(sieve: Model, sums: NormalEquations, rows: Block, n_observed: int) -> Floats:
+    """Return the leverage that each row has in the whole table."""
     inverse = CholeskySolver.of(sums.gram)(np.eye(len(sieve.basis)))
-    leverage = np.empty(len(seen))
-    for rows, chunk in sieve.basis.chunks(seen.x, np.sqrt(seen.weight * len(seen) / n_observed)):
-        leverage[rows] = np.einsum("ki,ki->i", inverse @ chunk, chunk)
-    return np.minimum(leverage, _MAX_LEVERAGE)
+    leverages = np.empty(len(rows))
+    for part, terms in sieve.basis.chunks(rows.x, np.sqrt(rows.weight * len(rows) / n_observed)):
+        leverages[part] = leverage(terms, inverse @ terms)
+    return np.minimum(leverages, EXTRAPOLATION.max_leverage)

@@ -1,9 +1,10 @@
-"""A fitted model, kept from saying what the data cannot: wild, unsupported or impossible values."""
+"""A fitted model whose predictions are kept from being outlying, unsupported or impossible."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
 from math import inf
+from typing import Protocol
 
 import numpy as np
 
@@ -13,43 +14,33 @@ from mpi_impute.basis.trees import Forest
 
 
 def fence_around(low: float, high: float) -> tuple[float, float]:
-    """A fit is wild if it is beyond the observed responses by more than their range."""
+    """A prediction is an outlier if it lies beyond the observed responses by over their range."""
     return 2 * low - high, 2 * high - low
 
 
-@dataclass(frozen=True, slots=True)
-class ThinRegion:
-    """Where next to no response is observed: by the trees, or because the sieve's ŵ runs off."""
-
-    chance: Forest  # of being observed
-    cutoff: float
-    sieve: Model
-    usual_weights: tuple[float, float]
-
-    def holds(self, x: Floats) -> Mask:
-        weights, (low, high) = self.sieve.evaluate(x)[1], self.usual_weights
-        return (self.chance.predict(x) <= self.cutoff) | (weights <= low) | (weights >= high)
+class RowSet(Protocol):
+    def holds(self, x: Floats) -> Mask: ...
 
 
 @dataclass(frozen=True, slots=True)
 class Fallback:
-    """What takes over from the sieve in a thin region: trees, a straight trend, or some of each."""
+    """What takes over from the sieve outside the support: trees, a linear trend, or a blend."""
 
-    region: ThinRegion
-    flat: Forest  # of y − offset
+    region: RowSet
+    flat: Forest  # Trees are flat beyond the data. These fit y − offset.
     trend: Model
-    trend_share: float  # of the fallback
-    share: float  # of m̂ in the region; the sieve keeps the rest
+    trend_share: float  # The trend has this share of the fallback, and the trees the rest.
+    share: float  # The fallback has this share of m̂ in the region, and the sieve the rest.
 
     def blended(self, sieve: Floats, x: Floats) -> Floats:
-        """m̂ − offset for rows of the region, given the sieve's."""
+        """Return m̂ − offset for rows of the region, given the sieve's."""
         flat, trend = self.flat.predict(x), self.trend.evaluate(x)[0]
         return sieve + self.share * (flat + self.trend_share * (trend - flat) - sieve)
 
 
 @dataclass(frozen=True, slots=True)
 class MeanPreservingClip:
-    """Clips values to the bounds, then draws them toward `anchor` to restore their mean."""
+    """Clips values to the bounds, then shrinks them toward `anchor` to restore their mean."""
 
     bounds: tuple[float, float] = (-inf, inf)
     anchor: float = 0.0
@@ -66,20 +57,20 @@ class MeanPreservingClip:
 class GuardedModel(Model):
     """The bounds apply to `predict` alone, so the scores from `evaluate` keep their balance."""
 
-    fence: tuple[float, float]  # on m̂ − offset
+    fence: tuple[float, float]  # These are limits on m̂ − offset.
     fallback: Fallback | None = None
-    shift: float = 0.0  # that makes the scores average to the imputed mean again
-    squeeze: MeanPreservingClip = MeanPreservingClip()
+    shift: float = 0.0  # Adding it makes the scores average to the imputed mean again.
+    clip: MeanPreservingClip = MeanPreservingClip()
 
     @classmethod
     def around(cls, model: Model, low: float, high: float) -> GuardedModel:
-        """The model, fenced in around observed responses that run from `low` to `high`."""
+        """Fence a model in around observed responses that run from `low` to `high`."""
         parts = {part.name: getattr(model, part.name) for part in fields(Model) if part.init}
         return cls(**parts, fence=fence_around(low - model.offset, high - model.offset))
 
     def evaluate(self, x: Floats) -> Floats:
         values = Model.evaluate(self, x)
-        values[0] = self.tamed(values[0], x)
+        values[0] = self.guard(values[0], x)
         return values
 
     def extrapolated(self, x: Floats) -> Floats:
@@ -91,16 +82,16 @@ class GuardedModel(Model):
         return np.maximum(share, self.fallback.share * self.fallback.region.holds(x))
 
     def predict(self, x: Floats) -> Floats:
-        return self.squeeze(self.unbounded(x))
+        return self.clip(self.unbounded(x))
 
     def unbounded(self, x: Floats) -> Floats:
-        return self.offset + self.tamed(Model.predict(self, x) - self.offset, x)
+        return self.offset + self.guard(Model.predict(self, x) - self.offset, x)
 
-    def tamed(self, sieve: Floats, x: Floats) -> Floats:
-        """m̂ − offset, given the bare sieve's."""
+    def guard(self, sieve: Floats, x: Floats) -> Floats:
+        """Return m̂ − offset, given that of the sieve alone."""
         fitted = np.clip(sieve, *self.fence)
         if self.fallback is not None:
-            thin = self.fallback.region.holds(x)
-            blend = self.fallback.blended(fitted[thin], x.compress(thin, axis=1))
-            fitted[thin] = np.clip(blend, *self.fence)
+            outside = self.fallback.region.holds(x)
+            blend = self.fallback.blended(fitted[outside], x.compress(outside, axis=1))
+            fitted[outside] = np.clip(blend, *self.fence)
         return fitted + self.shift

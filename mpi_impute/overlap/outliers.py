@@ -1,8 +1,9 @@
-"""Missing rows whose covariates are so far out that their fit is beyond belief."""
+"""Missing rows whose covariates are so extreme that their prediction is an outlier."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,16 @@ from mpi_impute.overlap.guarded_model import GuardedModel, fence_around
 from mpi_impute.phrases import flag
 from mpi_impute.table.blocks import Block
 
-_MATTERS = 0.25  # standard errors
+_MIN_EFFECT = 0.25  # Outliers are reported if they move the mean by this many standard errors.
+
+
+class _Outlier(NamedTuple):
+    """One row. Tuples compare by their first field, so the largest is the worst."""
+
+    excess: float = 0.0
+    row: int = 0
+    fitted: float = 0.0
+    x: tuple[float, ...] = ()  # An imputed covariate is NaN here.
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,13 +33,8 @@ class OutlyingPredictions:
     """The missing rows that are fitted beyond the fence."""
 
     count: int = 0
-    excess: float = 0.0  # how far beyond it, in a weighted sum
-    worst: tuple[float, int, float, tuple[float, ...]] = (
-        0.0,
-        0,
-        0.0,
-        (),
-    )  # excess, row, m̂, X as given
+    excess: float = 0.0  # This is the weighted sum of their distances beyond it.
+    worst: _Outlier = _Outlier()  # noqa: RUF009
 
     @classmethod
     def among(cls, block: Block, fitted: Floats, table: Table) -> OutlyingPredictions:
@@ -38,12 +43,10 @@ class OutlyingPredictions:
         if low == high or not len(rows := np.flatnonzero((excess > 0) & ~block.observed)):
             return cls()
         k = rows[np.argmax(excess[rows])]
-        x = (
-            block.x[:, k]
-            if block.imputed is None
-            else np.where(block.imputed, np.nan, block.x)[:, k]
-        )
-        worst = float(excess[k]), int(block.row[k]), float(fitted[k]), tuple(x)
+        x = block.x[:, k]
+        if block.imputed is not None:
+            x = np.where(block.imputed[:, k], np.nan, x)
+        worst = _Outlier(float(excess[k]), int(block.row[k]), float(fitted[k]), tuple(x))
         return cls(len(rows), float(excess[rows].sum()), worst)
 
     def __add__(self, other: OutlyingPredictions) -> OutlyingPredictions:
@@ -51,8 +54,8 @@ class OutlyingPredictions:
         return OutlyingPredictions(self.count + other.count, self.excess + other.excess, worst)
 
     def notices(self, table: Table, model: Model, weight: float, std_error: float) -> list[Notice]:
-        """`weight` is that of all rows."""
-        if not self.excess / weight > _MATTERS * std_error:
+        """Warn if the outliers matter to the mean. `weight` is that of all rows."""
+        if not self.excess / weight > _MIN_EFFECT * std_error:
             return []
         _, row, fitted, x = self.worst
         features = model.basis.features
@@ -75,7 +78,7 @@ class OutlyingPredictions:
 
 
 def farthest_rows(table: Table, pilot: Block) -> Floats:
-    """The pilot's outermost rows in each number, moved out to where the whole table ends."""
+    """Return the pilot's extreme rows in each number, moved to the whole table's extremes."""
     rows: list[Floats] = [np.empty((0, len(table.inputs)))]
     for j, covariate in enumerate(table.inputs):
         if isinstance(covariate, Number):

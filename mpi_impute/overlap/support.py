@@ -1,80 +1,121 @@
-"""Finding, on the pilot, the rows whose chance of being observed is next to none."""
+"""The region of common support, described by the regions that lie outside it.
+
+A region is a conjunction of conditions on the encoded covariates x, so the same object serves the
+warning, the imputations, every estimand and a saved model.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from math import inf, sqrt
+from dataclasses import dataclass
+from math import inf
 
 import numpy as np
 
-from mpi_impute.arrays import Floats
+from mpi_impute.arrays import Floats, Mask
 from mpi_impute.basis.basis import Model
-from mpi_impute.encoding.inputs import Category, Input
-from mpi_impute.encoding.table import Table
-from mpi_impute.learners.boosting import cross_fitted
-from mpi_impute.overlap.guarded_model import ThinRegion
-from mpi_impute.table.blocks import Block
+from mpi_impute.overlap.propensity import Propensity
 
-_NEXT_TO_NONE = 0.03  # observed share, in a table at least half observed; pro rata in others
-_SMALL_TABLE = 5_000  # rows; in a larger one, a smaller share is still many observed rows
-_MIN_SHARE = 0.01  # of all rows, for a region to count
-_MIN_OBSERVED = 40  # for some to be held out
-_NEGATIVE_SHARE = 0.2
-_RIM = 2.0  # times the thin share: the chance of being observed at which a region ends
+_THURSDAY = 3  # Dates count days from a Thursday, and weekdays from a Monday.
+MINUTES_PER_DAY = 24 * 60
 
 
-def thin_rate(table: Table) -> float:
-    """The share of observed rows under which a region is thin. It falls as 1/√N."""
-    scarcity = min(1.0, 2 * table.n_observed / table.n_rows)
-    return _NEXT_TO_NONE * scarcity * min(1.0, sqrt(_SMALL_TABLE / table.n_rows))
+@dataclass(frozen=True, slots=True)
+class Column:
+    """The values of one input."""
+
+    source: int
+
+    def values(self, x: Floats) -> Floats:
+        values: Floats = x[self.source]
+        return values
 
 
-def categorical(inputs: Sequence[Input]) -> set[int]:
-    return {j for j, covariate in enumerate(inputs) if isinstance(covariate, Category)}
+@dataclass(frozen=True, slots=True)
+class Weekday:
+    source: int
+
+    def values(self, x: Floats) -> Floats:
+        days: Floats = np.floor(x[self.source]) + _THURSDAY
+        return days - 7 * np.floor(days / 7)
 
 
-def find_thin_region(table: Table, pilot: Block, sieve: Model, seed: int) -> ThinRegion | None:
-    """Trees are grown only if a level, or the sieve's ŵ, hints at a region."""
-    weights = sieve.evaluate(pilot.x)[1]
-    low, high = (_cutoff(v, _thin_count(table, pilot, v)) for v in (weights, -weights))
-    is_strained = np.mean(weights < 0) > _NEGATIVE_SHARE  # as by a wild row, which hides the ends
-    if low == high == -inf and not is_strained and not _has_thin_levels(table):
-        return None
-    responses = pilot.y[pilot.observed & (pilot.weight > 0)]
-    if len(responses) < _MIN_OBSERVED or not np.ptp(responses):
-        return None
-    observed, categories = pilot.observed.astype(np.float64), categorical(table.inputs)
-    chance, held_out = cross_fitted(pilot.x, observed, pilot.weight, categories, seed)
-    # Trees remember which of their own rows are missing, so those cannot tell the region's size.
-    if not (count := _thin_count(table, pilot, held_out)):
-        return None
-    return ThinRegion(chance, _cutoff(chance.predict(pilot.x), count), sieve, (low, -high))
+@dataclass(frozen=True, slots=True)
+class TimeOfDay:
+    source: int
+
+    def values(self, x: Floats) -> Floats:
+        minutes: Floats = np.rint((x[self.source] - np.floor(x[self.source])) * MINUTES_PER_DAY)
+        return minutes
 
 
-def _cutoff(scores: Floats, count: int) -> float:
-    """Halfway between the `count` lowest scores and the rest."""
-    return float(np.sort(scores)[count - 1 : count + 1].mean()) if count else -inf
+Axis = Column | Weekday | TimeOfDay | Propensity
 
 
-def _has_thin_levels(table: Table) -> bool:
-    """ŵ cannot show a level without observed rows, since the sieve has to drop its term."""
-    rate = thin_rate(table)
-    return any(
-        c.rows[c.observed + 1 <= rate * c.rows].sum() >= _MIN_SHARE * table.n_rows
-        for c in table.inputs
-        if isinstance(c, Category)
-    )
+@dataclass(frozen=True, slots=True)
+class Interval:
+    """The condition low < value ≤ high. `only` is the value, if the data have just one there."""
+
+    axis: Axis
+    low: float
+    high: float
+    only: float | None = None
+
+    @property
+    def is_everything(self) -> bool:
+        return (self.low, self.high) == (-inf, inf)
+
+    def contains(self, values: Floats) -> Mask:
+        return (values > self.low) & (values <= self.high)
 
 
-def _thin_count(table: Table, pilot: Block, scores: Floats) -> int:
-    """How many of the lowest-scored rows are thin, even if one more of them were observed.
+@dataclass(frozen=True, slots=True, eq=False)
+class Levels:
+    """The condition that a category has one of the levels for whose codes `members` is true."""
 
-    Of several such counts, it is the one beyond which rows are observed `_RIM` times too often.
+    axis: Column
+    members: Mask
+
+    def contains(self, values: Floats) -> Mask:
+        is_known = ~np.isnan(values)
+        contains: Mask = is_known & self.members[np.where(is_known, values, 0).astype(np.intp)]
+        return contains
+
+
+Condition = Interval | Levels
+Region = tuple[Condition, ...]
+
+
+def recorded_values(axis: Axis, x: Floats, imputed: Mask | None) -> Floats:
+    """Return the values along an axis, with NaN where they would rest on an imputed covariate.
+
+    Imputed covariates line up in ways that real values do not, so they are no evidence of a region.
     """
-    order = np.argsort(scores, kind="stable")
-    weight = pilot.weight[order] * (table.n_rows / pilot.weight.sum())
-    rows, observed = np.cumsum(weight), np.cumsum(weight * pilot.observed[order])
-    allowed = thin_rate(table) * rows
-    is_thin = (observed + 1 <= allowed) & (rows >= _MIN_SHARE * table.n_rows)
-    ends = np.flatnonzero(is_thin[:-1] & (np.diff(scores[order]) > 0))
-    return int(ends[np.argmax((_RIM * allowed - observed)[ends])]) + 1 if len(ends) else 0
+    if imputed is None:
+        return axis.values(x)
+    sources = axis.sources if isinstance(axis, Propensity) else [axis.source]
+    return np.where(imputed[sources].any(axis=0), np.nan, axis.values(x))
+
+
+def inside(region: Region, x: Floats, imputed: Mask | None = None) -> Mask:
+    """Tell which rows meet all the conditions of a region."""
+    meets = np.ones(x.shape[1], bool)
+    for condition in region:
+        meets &= condition.contains(recorded_values(condition.axis, x, imputed))
+    return meets
+
+
+@dataclass(frozen=True, slots=True)
+class Unsupported:
+    """The union of the regions in which too few responses are observed to fit a regression."""
+
+    regions: tuple[Region, ...]
+    # Once there is a fit, the regions take in the rows at their borders whose weight ŵ runs off.
+    sieve: Model | None = None
+    usual_weights: tuple[float, float] = (-inf, inf)
+
+    def holds(self, x: Floats) -> Mask:
+        holds: Mask = np.logical_or.reduce([inside(region, x) for region in self.regions])
+        if self.sieve is None:
+            return holds
+        weights, (low, high) = self.sieve.evaluate(x)[1], self.usual_weights
+        return holds | (weights < low) | (weights > high)

@@ -47,7 +47,7 @@ def test_a_full_step_gives_each_leaf_its_shrunk_mean():
 
 def test_steps_and_levels_are_learnt_and_the_fit_is_flat_beyond_the_data():
     x, mean, y = table()
-    forest = boosted(x, y, np.ones(len(y)), {2}, seed=0)
+    forest = boosted(x, y, np.ones(len(y)), range(3), {2}, seed=0)
     assert np.mean((forest.predict(x) - mean) ** 2) < 0.06 * mean.var()
     far = forest.predict(np.array([[10.0, 1e6], [-10, -1e6], [3, 3]]))
     assert far[0] == far[1]
@@ -55,4 +55,6 @@ def test_steps_and_levels_are_learnt_and_the_fit_is_flat_beyond_the_data():
 
 def test_noise_is_not_learnt():
     x, mean, y = table()
-    assert boosted(x[:2], y - mean, np.ones(len(y)), (), seed=0).predict(x[:2]).std() < 0.05
+    assert (
+        boosted(x[:2], y - mean, np.ones(len(y)), range(2), (), seed=0).predict(x[:2]).std() < 0.05
+    )

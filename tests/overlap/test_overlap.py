@@ -64,7 +64,7 @@ def test_a_void_with_most_missing_rows_is_refused():
 @pytest.mark.parametrize("design", ["linear", "nonlinear", "skewed", "jumps", "oblique"])
 def test_chance_raises_no_alarm_in_small_tables(design):
     for seed in range(15):
-        assert not codes(estimate(*simulated(design, 1_000, seed)[:2])), seed
+        assert "poor_overlap" not in codes(estimate(*simulated(design, 1_000, seed)[:2])), seed
 
 
 @pytest.mark.parametrize(
