@@ -8,6 +8,7 @@ from typing import Any
 from mpi_impute.arms import Treatment, treatment_effects
 from mpi_impute.diagnostics.checks import Checks, target_level_notices
 from mpi_impute.diagnostics.declarations import declaration_notices
+from mpi_impute.diagnostics.dependence import dependence_notices
 from mpi_impute.diagnostics.suspect_codes import spike_notices
 from mpi_impute.encoding.samples import Samples
 from mpi_impute.encoding.table import Table
@@ -51,6 +52,8 @@ def estimate_and_check(
     treatment = options.treatment and Treatment.of(plan, table, options.treatment)
     notices = [*table.notices, *table.comm.on_root(spike_notices, table, pilot.y), *fit.notices]
     notices += declaration_notices(table)
+    if options.is_adaptive and options.replicate_type is None:
+        notices += dependence_notices(table, samples)
     if plan.target is not None:
         notices += target_level_notices(table)
     setting, of_shift = _setting(plan, table, samples, fit, is_level)

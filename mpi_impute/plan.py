@@ -68,7 +68,7 @@ class FitPlan:
         """
         roles = self._roles(response)
         self._used |= {response, *roles.covariates}
-        dataset, roles = self._with_design(roles)
+        dataset, roles = self._with_design(self._with_design_covariates(roles))
         levels = response_levels(self._raw, response, response in self.options.categorical)
         if not levels:
             return {None: self._reader(dataset, roles)}
@@ -152,6 +152,22 @@ class FitPlan:
     def _strata_are_few(self) -> bool:
         most = min(_MAX_STRATA, self._dataset.n_rows / _ROWS_PER_STRATUM)
         return 1 < len(self._strata.keys) <= most and self.options.strata != self.options.cluster
+
+    def _with_design_covariates(self, roles: Roles) -> Roles:
+        """By default the adaptive basis learns from the weights and the clusters too.
+
+        A target's rows have neither, or have them from another design.
+        """
+        options = self.options
+        if not options.is_adaptive or options.covariates is not None or self.target is not None:
+            return roles
+        taken = {None, *options.exclude, *roles.covariates}
+        nested = tuple(name for name in (roles.cluster, options.strata) if name is not None)
+        return replace(
+            roles,
+            weight_covariate=None if roles.weights in taken else roles.weights,
+            cluster_covariate=() if roles.cluster in taken else tuple(dict.fromkeys(nested)),
+        )
 
     def _with_design(self, roles: Roles) -> tuple[Dataset, Roles]:
         """Add columns for clusters nested in strata, and for weights that `fpc` implies."""

@@ -13,7 +13,7 @@ import pytest
 # These keep their processes, so that the tier does start the command and real MPI.
 MAY_START_PYTHON = {"test_doctor.py"}
 # These spend tens of seconds on simulations, or on training the general learners.
-LEFT_OUT = {"test_crossings.py", "test_learner.py"}
+LEFT_OUT = {"test_bias_test.py", "test_learner.py"}
 
 
 def pytest_addoption(parser):

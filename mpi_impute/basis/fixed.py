@@ -12,7 +12,7 @@ from mpi_impute.arrays import Floats
 from mpi_impute.basis.atoms import Atom, atom_values, level, ramp
 from mpi_impute.basis.basis import MAX_TERMS, Basis
 from mpi_impute.basis.features import Features, Lookup
-from mpi_impute.encoding.inputs import Category, Input
+from mpi_impute.encoding.inputs import Category, Clusters, Input
 from mpi_impute.errors import InputError
 from mpi_impute.phrases import flag
 
@@ -52,7 +52,7 @@ def standardising(inputs: Sequence[Input], pilot_x: Floats) -> Features:
     """Scale numbers to mean 0 and variance 1 in the pilot. Categories keep their codes."""
     centre, scale = np.zeros(len(inputs)), np.ones(len(inputs))
     for j, (covariate, values) in enumerate(zip(inputs, pilot_x, strict=True)):
-        if isinstance(covariate, Category):
+        if isinstance(covariate, Category | Clusters):
             continue
         if values.min() < values.max():
             centre[j], scale[j] = values.mean(), values.std()
@@ -92,6 +92,7 @@ def clipped(inputs: Sequence[Input], bound: float) -> Variables:
                 atoms.append(Atom(len(inputs) + len(dummies)))
                 dummies.append(Lookup(j, signs, f"{covariate.name} = {covariate.labels[code]}"))
             continue
+        assert not isinstance(covariate, Clusters)
         low, high = np.clip([covariate.low, covariate.high], -bound, bound)
         if low == high:
             raise InputError(

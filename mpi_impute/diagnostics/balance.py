@@ -10,7 +10,7 @@ import numpy as np
 
 from impute_kernels.grouped import add_by_level, add_moments
 from mpi_impute.arrays import Floats
-from mpi_impute.encoding.inputs import Category, Input
+from mpi_impute.encoding.inputs import Category, Clusters, Input
 from mpi_impute.inference.scores import FittedRows
 from mpi_impute.parallel.communicator import Additive
 from mpi_impute.results.records import Balance, PropensityHistogram
@@ -45,7 +45,8 @@ class BalanceCheck:
     def __init__(
         self, inputs: Sequence[Input], centre: Floats, cuts: Sequence[Floats] | None = None
     ) -> None:
-        self._inputs = inputs
+        # Clusters are too small to be balanced one by one. They are the last input, if any.
+        self._inputs = inputs = [c for c in inputs if not isinstance(c, Clusters)]
         self._centre = centre
         self._cuts = cuts
         edges = list(accumulate(map(self._n_columns, range(len(inputs))), initial=0))

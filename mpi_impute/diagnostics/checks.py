@@ -84,12 +84,12 @@ def collinearity_notices(table: Table, fit: Fit, balance: list[Balance]) -> list
     """Name the covariates whose own terms added nothing to those before them."""
     if fit.kept is None:
         return []
-    kept = set(fit.kept.tolist())
+    kept, substantive = set(fit.kept.tolist()), table.substantive_inputs
     has_term: dict[int, bool] = {}
     for k in range(1, len(fit.model.basis)):
         atom, *others = fit.model.basis.factors(k)
         is_own = atom == Atom(atom.feature) or atom.high - atom.low == 1.0
-        if not others and is_own and atom.feature < len(table.inputs):
+        if not others and is_own and atom.feature in substantive:
             has_term[atom.feature] = has_term.get(atom.feature, False) or k in kept
     notices = []
     for j in (j for j, is_kept in has_term.items() if not is_kept):

@@ -4,13 +4,22 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from mpi_impute.arrays import Floats, Ints, Mask
-from mpi_impute.encoding.inputs import Category, Input, MissingIndicator, Number, values_of
-from mpi_impute.encoding.normal_imputer import NormalImputer
+from mpi_impute.encoding.inputs import (
+    Category,
+    Clusters,
+    DesignInput,
+    Input,
+    MissingIndicator,
+    Number,
+    SamplingWeight,
+    values_of,
+)
+from mpi_impute.encoding.normal_imputer import NormalImputer, fit_normal_imputer
 from mpi_impute.errors import Notice
 from mpi_impute.io.dataset import Dataset
 from mpi_impute.parallel.communicator import Communicator
@@ -27,10 +36,25 @@ class Encoder:
     imputer: NormalImputer | None = None
     # In these columns, a stray word or an infinity counts as missing.
     tolerated: tuple[str, ...] = ()
+    # This imputes the sampling weight, for new rows that come without one.
+    weight_imputer: NormalImputer | None = field(default=None, metadata={"optional": True})
 
     @property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys(covariate.column for covariate in self.inputs))
+        """The columns that new rows must have."""
+        own = (c.column for c in self.inputs if not isinstance(c, DesignInput))
+        return list(dict.fromkeys(own))
+
+    @property
+    def design_columns(self) -> list[str]:
+        """The columns of the sampling design that it reads, which new rows may lack."""
+        return [name for c in self.inputs if isinstance(c, DesignInput) for name in _columns_of(c)]
+
+    def for_new_rows(self, pilot: Block) -> Encoder:
+        """Learn to impute the sampling weight, if it is an input."""
+        if not (weight := [c.column for c in self.inputs if isinstance(c, SamplingWeight)]):
+            return self
+        return replace(self, weight_imputer=fit_normal_imputer(self.inputs, pilot.x, weight))
 
     def encode(self, chunk: RawChunk, rows: Ints, y: Floats) -> tuple[Floats, Mask | None]:
         """Return `Block.x` and `Block.imputed` for rows of the table that was fitted."""
@@ -46,9 +70,14 @@ class Encoder:
 
         `unseen` counts, by column, the levels and missing values of a kind that the fit never met.
         """
-        x = values_of(self.inputs, chunk, len(rows))
+        x = np.full((len(self.inputs), len(rows)), np.nan)
         for values, covariate in zip(x, self.inputs, strict=True):
             name = covariate.column
+            if chunk.columns.keys() >= set(_columns_of(covariate)):
+                values[:] = covariate.values(chunk)
+            if isinstance(covariate, DesignInput):
+                values[np.isinf(values)] = np.nan
+                continue
             if isinstance(covariate, Number) and not (
                 covariate.n_missing and name in self.tolerated
             ):
@@ -60,7 +89,12 @@ class Encoder:
                 unseen[name] += int((new_levels if covariate.n_missing else unknown).sum())
             elif not covariate.n_missing:
                 unseen[name] += int(unknown.sum())
-        self._impute(x, rows, np.full(len(rows), scattered))
+        missing = self._impute(x, rows, np.full(len(rows), scattered))
+        if self.weight_imputer is not None:
+            missing[[not isinstance(c, SamplingWeight) for c in self.inputs]] = False
+            x[missing] = np.nan
+            self.weight_imputer.fill(self.inputs, x, missing, rows, np.zeros(len(rows), bool))
+            self._impute(x, rows, np.zeros(len(rows), bool))
         return x
 
     def blanked(self, x: Floats, hidden: Mapping[str, Mask]) -> Floats:
@@ -86,12 +120,18 @@ class Encoder:
         return missing
 
 
+def _columns_of(covariate: Input) -> tuple[str, ...]:
+    return covariate.columns if isinstance(covariate, Clusters) else (covariate.column,)
+
+
 class NewRows:
     """The rows `mine` of another dataset that has the covariates. Every response is missing.
 
-    `names` gives that dataset's name for each covariate that it calls otherwise. With `scattered`,
-    covariates are imputed as in the fitted rows that lack the response, and otherwise by
-    conditional means, as suits a prediction.
+    `names` gives that dataset's name for each covariate that it calls otherwise, and for each
+    column of the design that it has.
+
+    With `scattered`, covariates are imputed as in the fitted rows that lack the response, and
+    otherwise by conditional means, as suits a prediction.
     """
 
     def __init__(
@@ -107,6 +147,7 @@ class NewRows:
     ) -> None:
         self._encoder, self._scattered = encoding, scattered
         self._names = {c: dataset.resolve((names or {}).get(c, c)) for c in encoding.columns}
+        self._names |= {c: names[c] for c in encoding.design_columns if names and c in names}
         levels = {self._names[c.column] for c in encoding.inputs if isinstance(c, Category)}
         dataset.tolerate([self._names[column] for column in encoding.tolerated], levels)
         self._weights = None if weights is None else dataset.resolve(weights)

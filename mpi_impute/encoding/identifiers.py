@@ -26,7 +26,24 @@ _MAX_SPAN_PER_ROW = 1.25  # A serial number spans at most this many integers for
 
 _WORDS = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
 _KEY_WORDS = {"id", "key", "uid", "uuid", "serial", "index", "rownames", "seqn"}
+_UNIT_WORDS = {
+    *("subject", "subj", "subjid", "usubjid", "patient", "participant", "person", "respondent"),
+    *("pid", "hhid", "userid", "psu", "cluster"),
+}
 _TIME_WORDS = {"year", "yr", "time", "date", "day", "week", "month", "quarter", "period", "age"}
+
+
+def names_a_unit(name: str) -> bool:
+    """Tell whether a column is named like the id of something that may have several rows."""
+    return bool(_words(name) & (_KEY_WORDS | _UNIT_WORDS) - {"index"})
+
+
+def names_a_time(name: str) -> bool:
+    return bool(_words(name) & _TIME_WORDS)
+
+
+def _words(name: str) -> set[str]:
+    return {word.lower() for word in _WORDS.findall(name)}
 
 
 def is_text_identifier(category: Category) -> bool:
@@ -71,9 +88,8 @@ def is_numeric_identifier(
         and (span >= (1 - tolerance) * summary.present or not is_exact)
     )
     if could_be and is_adaptive and is_exact:
-        words = {word.lower() for word in _WORDS.findall(name)}
-        is_dense = span <= _MAX_SPAN_PER_ROW * summary.present and not words & _TIME_WORDS
-        could_be = is_dense or bool(words & _KEY_WORDS)
+        is_dense = span <= _MAX_SPAN_PER_ROW * summary.present and not names_a_time(name)
+        could_be = is_dense or bool(_words(name) & _KEY_WORDS)
     if not could_be or max(-summary.low, summary.high) >= 2.0**63:
         return False
     # A repeat shows only if both its rows are sampled, so the sample's share of repeats is the

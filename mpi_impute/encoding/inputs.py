@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from mpi_impute.table.chunks import LARGEST, RawChunk, level_key
 
 MISSING_LABEL = "(missing)"
 POOL_LABEL = "(rare levels)"
+_KEY_MULTIPLIER = np.int64(0x2545F4914F6CDD1D)  # A large odd number keeps small keys apart.
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,7 +31,7 @@ class Number:
     typical: float = 0.0  # This is the mean.
 
     @classmethod
-    def of(cls, column: str, summary: NumberSummary, n_rows: int, is_date: bool) -> Number:
+    def of(cls, column: str, summary: NumberSummary, n_rows: int, is_date: bool) -> Self:
         # The mean is rounded to a fine grid, since the last bits of a sum depend on the ranks.
         step = (summary.high - summary.low) / 2**24 or 1.0
         mean = summary.low + step * round((summary.total / summary.present - summary.low) / step)
@@ -153,7 +155,57 @@ class Category:
         return float(self.codes.get(key, self.pool_or(0) if self.is_open else np.nan))
 
 
-Input = Number | MissingIndicator | Category
+@dataclass(frozen=True, slots=True)
+class SamplingWeight(Number):
+    """The sampling weight as a covariate. New rows need not have it."""
+
+
+@dataclass(frozen=True, slots=True)
+class Clusters:
+    """The clusters as a covariate. They get no dummies, and new rows need not have them.
+
+    A row's value is the place of its cluster's key. All unknown clusters share the next place.
+    """
+
+    columns: tuple[str, ...]  # The cluster's column comes first, and then any stratum's.
+    keys: Ints  # These are sorted.
+    rows: Ints
+    observed: Ints
+    n_missing = 0
+
+    @property
+    def column(self) -> str:
+        return self.columns[0]
+
+    @property
+    def name(self) -> str:
+        return self.column
+
+    @property
+    def typical(self) -> float:
+        return float(len(self.keys))
+
+    def values(self, chunk: RawChunk) -> Floats:
+        is_given = ~np.any([chunk.is_missing(name) for name in self.columns], axis=0)
+        if not is_given.all():
+            chunk = chunk.take(np.flatnonzero(is_given))
+        keys = nested_keys(chunk, self.columns)
+        places = np.minimum(self.keys.searchsorted(keys), len(self.keys) - 1)
+        values = np.full(len(is_given), self.typical)
+        values[is_given] = np.where(self.keys[places] == keys, places, self.typical)
+        return values
+
+
+def nested_keys(chunk: RawChunk, columns: Sequence[str]) -> Ints:
+    """Return a key for each row's combination of these columns."""
+    keys = chunk.cluster_keys(columns[0])
+    for name in columns[1:]:
+        keys = keys + chunk.cluster_keys(name) * _KEY_MULTIPLIER
+    return keys
+
+
+DesignInput = SamplingWeight | Clusters
+Input = Number | MissingIndicator | Category | Clusters
 
 
 def values_of(inputs: Sequence[Input], chunk: RawChunk, n_rows: int) -> Floats:

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mpi_impute.arrays import Floats
+from mpi_impute.encoding.design_covariates import design_inputs
 from mpi_impute.encoding.encoder import Encoder
 from mpi_impute.encoding.inputs import Category, Input, values_of
 from mpi_impute.encoding.missing_covariates import (
@@ -78,6 +79,8 @@ class EncodingPlan:
         if is_modelled and any(covariate.n_missing for covariate in inputs):
             imputer = self._on_sample(_fit_imputer, inputs, together)
         tolerated = dict.fromkeys(c.column for c in inputs if c.column not in roles.named)
+        if is_modelled and len(inputs) + 2 <= max_inputs(n_observed):
+            inputs += design_inputs(raw, roles, profile)
         self.encoding = Encoder(tuple(inputs), imputer, tuple(tolerated))
 
     def _screen_by_missingness(self, is_adaptive: bool) -> list[str]:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from mpi_impute.arrays import Floats, Ints, Mask
-from mpi_impute.encoding.inputs import Category, Input, Number
+from mpi_impute.encoding.inputs import Category, DesignInput, Input, Number
 from mpi_impute.encoding.plan import MIN_OBSERVED, EncodingPlan
 from mpi_impute.encoding.profile import take_profile
 from mpi_impute.errors import InputError
@@ -18,7 +18,7 @@ from mpi_impute.parallel.shards import Shards, default_shards
 from mpi_impute.phrases import flag
 from mpi_impute.table.blocks import Block, Rows, kept
 from mpi_impute.table.chunks import LARGEST, RawChunk
-from mpi_impute.table.raw_rows import RawRows
+from mpi_impute.table.raw_rows import RawRows, first_rows
 from mpi_impute.table.roles import Roles
 from mpi_impute.table.sharding import whole_shards
 from mpi_impute.table.subpopulation import Subpopulation
@@ -66,7 +66,7 @@ class Table:
         plan = EncodingPlan(self._chosen, roles, profile, options.is_adaptive)
         self.encoding = plan.encoding
         self.inputs = list(plan.encoding.inputs)
-        self.covariates = plan.encoding.columns
+        self.covariates = list(dict.fromkeys(covariate.column for covariate in self.inputs))
         self.notices += [*plan.notices, *dataset.read_notices(comm, self.covariates)]
         self.groups = next(
             (c for c in self.inputs if c.column == roles.by and isinstance(c, Category)), None
@@ -82,11 +82,15 @@ class Table:
     @property
     def substantive_inputs(self) -> dict[int, Input]:
         """The inputs by their index, but for those that only the sampling design brought in."""
-        return dict(enumerate(self.inputs))
+        return {j: c for j, c in enumerate(self.inputs) if not isinstance(c, DesignInput)}
 
     def columns(self, block: Block, names: Sequence[str]) -> RawChunk:
         """Read any raw columns for a block of this rank's rows."""
         return self._chosen.pick(names, block.row)
+
+    def head(self, names: Sequence[str], size: int) -> RawChunk:
+        """Gather raw columns of the first rows on the root. Every rank must call it."""
+        return first_rows(self._chosen, list(dict.fromkeys(names)), size)
 
     def input_rows(self, rows: Ints) -> Ints:
         """Translate some of this rank's row numbers to the dataset's."""
@@ -99,7 +103,8 @@ class Table:
     def read(self, rows: range, choose: Choice | None = None) -> Block:
         """Read some of this rank's rows as one block. Rows that are not chosen are not encoded."""
         roles, weights = self.roles, self.roles.weights
-        chunk = self._chosen.read([*roles.special, *self.covariates], rows or range(0))
+        names = [*roles.special, *self.encoding.columns, *self.encoding.design_columns]
+        chunk = self._chosen.read(names, rows or range(0))
         row = np.arange(rows.start, rows.stop)
         y = chunk.response(roles.response, roles.observed)
         if choose is not None:

@@ -38,6 +38,8 @@ class Fitted:
     def of(cls, table: Table, samples: Samples, fit: Fit, options: Options) -> Fitted:
         reader = copy(table)
         reader.rows = replace(table.rows, blocks=tuple)
+        if table.encoding.design_columns:
+            reader.encoding = table.comm.on_root(table.encoding.for_new_rows, samples.pilot)
         ends = table.response.low, table.response.high
         donors = Donors(
             samples.pilot, table.n_observed, *ends, fit.leverage, fit.extrapolation_error

@@ -11,12 +11,21 @@ from dataclasses import dataclass
 from mpi_impute.arrays import Floats, Mask
 from mpi_impute.basis.atoms import Atom
 from mpi_impute.basis.basis import Basis, Model
-from mpi_impute.basis.features import Direction, Features, Lookup, Odds, Phase, Product, Score
+from mpi_impute.basis.features import (
+    Direction,
+    Features,
+    Lookup,
+    Odds,
+    Phase,
+    Product,
+    RandomEffect,
+    Score,
+)
 from mpi_impute.basis.network import Layer, Network, Standardised
 from mpi_impute.basis.trees import Forest, LevelBins, NumberBins, Trees
 from mpi_impute.basis.wide_terms import LearntResponse, LearntWeight, WideTerms
 from mpi_impute.encoding.encoder import Encoder
-from mpi_impute.encoding.inputs import Category, MissingIndicator, Number
+from mpi_impute.encoding.inputs import Category, Clusters, MissingIndicator, Number, SamplingWeight
 from mpi_impute.encoding.normal_imputer import NormalImputer
 from mpi_impute.imputation.joint import JointSampler
 from mpi_impute.imputation.matching import DonorQuantiles
@@ -53,6 +62,14 @@ class _RegionByTrees:
         return (self.chance.predict(x) <= self.cutoff) | (weights <= low) | (weights >= high)
 
 
+_NUMBER = {
+    "column": "column",
+    "low": "low",
+    "high": "high",
+    "gaps": "n_missing",
+    "is_date": "is_date",
+    "typical": "typical",
+}
 RECORDS: Records = {
     # The model as a whole.
     "SavedModel": (SavedModel, {"responses": "responses", "sampler": "sampler"}),
@@ -72,17 +89,20 @@ RECORDS: Records = {
     ),
     "Predictor": (Predictor, {"encoding": "encoding", "model": "model"}),
     # How columns become inputs.
-    "Encoding": (Encoder, {"inputs": "inputs", "filler": "imputer", "tolerated": "tolerated"}),
-    "Number": (
-        Number,
+    "Encoding": (
+        Encoder,
         {
-            "column": "column",
-            "low": "low",
-            "high": "high",
-            "gaps": "n_missing",
-            "is_date": "is_date",
-            "typical": "typical",
+            "inputs": "inputs",
+            "filler": "imputer",
+            "tolerated": "tolerated",
+            "weight_imputer": "weight_imputer",
         },
+    ),
+    "Number": (Number, _NUMBER),
+    "SamplingWeight": (SamplingWeight, _NUMBER),
+    "Clusters": (
+        Clusters,
+        {"columns": "columns", "keys": "keys", "rows": "rows", "observed": "observed"},
     ),
     "Gaps": (
         MissingIndicator,
@@ -128,6 +148,16 @@ RECORDS: Records = {
     "Features": (Features, {"centre": "centre", "scale": "scale", "derived": "derived"}),
     "Score": (Score, {"source": "source", "knots": "knots", "heights": "heights"}),
     "Lookup": (Lookup, {"source": "source", "table": "table", "name": "name"}),
+    "RandomEffect": (
+        RandomEffect,
+        {
+            "source": "source",
+            "table": "table",
+            "name": "name",
+            "leverages": "leverages",
+            "noise": "noise",
+        },
+    ),
     "Direction": (Direction, {"atoms": "atoms", "weights": "weights", "intercept": "intercept"}),
     "Product": (Product, {"atoms": "atoms", "centres": "centres"}),
     "Odds": (Odds, {"source": "source", "slope": "slope", "cap": "cap"}),

@@ -65,6 +65,10 @@ class ResponseModel:
         return list(dict.fromkeys(c for part in self.regressions for c in part.encoding.columns))
 
     @property
+    def design_columns(self) -> set[str]:
+        return {name for part in self.regressions for name in part.encoding.design_columns}
+
+    @property
     def width(self) -> int:
         """How many numbers a row takes, once it is encoded."""
         return sum(len(part.encoding.inputs) + 1 for part in self.regressions)
@@ -143,7 +147,7 @@ class NewInputs:
 
 
 def _names_in(dataset: Dataset, response: ResponseModel, is_bare: bool) -> dict[str, str]:
-    """Find the column of the new rows that holds each covariate.
+    """Find the column of the new rows that holds each covariate, and any of the design.
 
     Columns are matched by name where both sides have names. Otherwise they come in the order of
     the fit's input, with or without those that the fit left out.
@@ -156,12 +160,14 @@ def _names_in(dataset: Dataset, response: ResponseModel, is_bare: bool) -> dict[
     given = [name for name in dataset.kinds if name not in dataset.extras.values()]
     was_bare = all(name == f"x{j}" for j, name in enumerate(offered, start=1))
     if not used or (not is_bare and (not was_bare or dataset.paths or set(used) & set(given))):
-        return {name: dataset.resolve(name) for name in response.covariates}
+        design = {name: name for name in response.design_columns & dataset.kinds.keys()}
+        return design | {name: dataset.resolve(name) for name in response.covariates}
     in_order = [name for name in offered if name in used]
     apart = [name for name in used if name not in offered]  # `by` may be an array of its own.
     for layout in offered, chosen, in_order:
         if len(layout) + len(apart) == len(given):
             places = dict(zip([*layout, *apart], given, strict=True))
-            return {name: places.get(name, name) for name in response.covariates}
+            present = response.design_columns & {*places, *beside}
+            return {name: places.get(name, name) for name in (*response.covariates, *present)}
     listed = ", ".join([*in_order, *apart])
     raise InputError(f"predict needs {len(used)} columns ({listed}), not {len(given)}")

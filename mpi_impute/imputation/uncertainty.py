@@ -8,8 +8,9 @@ from math import sqrt
 
 import numpy as np
 
-from mpi_impute.arrays import Floats, Mask
+from mpi_impute.arrays import Floats, Ints, Mask
 from mpi_impute.basis.basis import Model
+from mpi_impute.basis.features import RandomEffect
 from mpi_impute.basis.normal_equations import CholeskySolver, leverage
 from mpi_impute.imputation.matching import Residuals
 from mpi_impute.overlap.guarded_model import GuardedModel
@@ -21,7 +22,7 @@ from mpi_impute.table.hashing import uniform
 # the same for all responses and levels, so that their errors are rightly correlated.
 GROUPS = 512
 MULTIPLIERS = GROUPS + 1  # The last multiplier is for the error of extrapolation.
-_GROUPING_SEED = 1_987  # Any fixed number will do.
+_GROUPING_SEED, _EFFECT_SEED = 1_987, 1_988  # Any two fixed numbers will do.
 _MAX_TERMS = 600  # Only this many terms are perturbed, which bounds the time and the model's size.
 _MAX_LEVERAGE = 0.9  # The cap keeps 1/√(1 − h) finite for a donor that a term fits exactly.
 
@@ -68,6 +69,11 @@ class Uncertainty:
             errors[:, rows] = coefficients @ terms
         if self.extrapolation:
             errors += self.extrapolation * multipliers[:, GROUPS:] * _is_extrapolated(model, x)
+        for effect in _random_effects(model):
+            clusters = x[effect.source].astype(np.int64)
+            group, sign = _groups(clusters, _EFFECT_SEED)
+            sd = effect.noise * np.sqrt(effect.leverages[clusters])
+            errors += multipliers[:, group] * (sign * sd)
         return model.predict(x), errors
 
 
@@ -88,6 +94,8 @@ def learn_uncertainty(model: Model, sample: Donors) -> tuple[Uncertainty, Residu
     inverse = CholeskySolver.of(terms @ terms.T)(np.eye(len(terms)))
     influence = inverse @ terms
     leverages = share * leverage(terms, influence) + sample.leverage
+    for effect in _random_effects(model):
+        leverages += effect.leverages[donors.x[effect.source].astype(np.intp)]
     means = model.predict(donors.x)
     residuals = (donors.y - means) / np.sqrt(1 - np.minimum(leverages, _MAX_LEVERAGE))
 
@@ -98,11 +106,21 @@ def learn_uncertainty(model: Model, sample: Donors) -> tuple[Uncertainty, Residu
         excess = float(excess_variance(weight * fitted[1] * residuals, donors.cluster))
         variance = (share + excess) / (1 + excess)
         units = donors.cluster
-    group, sign = np.divmod((uniform(units, _GROUPING_SEED) * 2 * GROUPS).astype(np.intp), 2)
-    scores = sqrt(variance) * (2 * sign - 1) * root * residuals
+    group, sign = _groups(units, _GROUPING_SEED)
+    scores = sqrt(variance) * sign * root * residuals
     grouping = csr_array((scores, (group, np.arange(len(donors)))), (GROUPS, len(donors)))
     uncertainty = Uncertainty(grouping @ influence.T, _extrapolation(model, sample))
     return uncertainty, Residuals(donors.y, means, residuals, weight)
+
+
+def _groups(units: Ints, seed: int) -> tuple[Ints, Ints]:
+    """Give each unit a random group and a random sign."""
+    group, is_positive = np.divmod((uniform(units, seed) * 2 * GROUPS).astype(np.intp), 2)
+    return group, 2 * is_positive - 1
+
+
+def _random_effects(model: Model) -> list[RandomEffect]:
+    return [own for own in model.basis.features.derived if isinstance(own, RandomEffect)]
 
 
 def _extrapolation(model: Model, sample: Donors) -> float:

@@ -49,7 +49,7 @@ class ArmPopulation:
 
     @property
     def columns(self) -> list[str]:
-        return [self.treatment.column, *self.encoder.columns]
+        return [self.treatment.column, *self.encoder.columns, *self.encoder.design_columns]
 
     def view(self, block: Block, columns: RawChunk) -> tuple[Block, Floats]:
         arms = self.treatment.values(columns)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from math import copysign
+from math import copysign, hypot, sqrt
 
 import numpy as np
 
@@ -19,19 +19,22 @@ class AllowanceParameters:
     """The values come from simulations of rough tables, from 4,000 to 200,000 rows."""
 
     # A bias that falls as n^−α has 1/(2^α − 1) of its last halving's fall still to come. Learning
-    # is slow at first, so that ratio is taken as (`unit_ratio_rows` / observed rows)^(1/3).
-    unit_ratio_rows: int = 10_000
+    # is slow at first, so that ratio is taken as √(`unit_ratio_rows` / observed rows).
+    unit_ratio_rows: int = 7_000
     ratio_bounds: tuple[float, float] = 0.6, 2.0
     # A learner that the table did not need still moves the estimate a little. A bias test short of
     # significance is believed only where the move suggests more than this, in standard errors.
-    corroborating_bias: float = 1.0
+    corroborating_bias: float = 0.7
     # A smaller bias is not worth the learner's time.
     material_bias: float = 0.4
     # A bias of fewer standard errors costs a 95% interval under six points, and is let pass.
     negligible_bias: float = 0.7
     # This fraction of the bias is added to the standard error in quadrature. The interval then
-    # covers even where the bias is half as large again as was thought.
-    fraction_allowed: float = 0.85
+    # covers even where the bias is a third larger than was thought.
+    fraction_allowed: float = 0.72
+    # Outside the support, two sound fits may differ by this many extrapolation errors. The interval
+    # allows for that already, so that much of a measured bias is not counted again.
+    extrapolation_multiple: float = 3.0
 
 
 PARAMETERS = AllowanceParameters()
@@ -59,14 +62,16 @@ class CrossFit:
         """
         p = PARAMETERS
         move = (refitted - self.estimate) / std_error
-        ratio = float(np.clip((p.unit_ratio_rows / self.n_observed) ** (1 / 3), *p.ratio_bounds))
+        ratio = float(np.clip(sqrt(p.unit_ratio_rows / self.n_observed), *p.ratio_bounds))
         by_learning_curve = -ratio * shrunk(move, move / (self.noise + 1e-300), noise_z=1.0)
         # In a mere sample of the table, the test's noise is many of the table's standard errors.
         is_precise = self.n_rows <= 2 * bias_test.PARAMETERS.max_rows
         is_believed = is_precise and abs(by_learning_curve) > p.corroborating_bias
         seen = self.test.bias if is_believed else self.test.significant_bias(0.0)
-        by_test = copysign(max(abs(seen) - abs(move), 0.0), seen)
-        return max(by_learning_curve, by_test, key=abs)
+        # The test saw the folds' fits. The move has taken away part of what it saw, and the two
+        # estimates of what remains are noisy views of different structure.
+        by_test = copysign(max(abs(seen) - abs(move) / 2, 0.0), seen)
+        return copysign(hypot(by_learning_curve, by_test), by_learning_curve + by_test)
 
 
 def allow_for_bias(fit: Fit, sieve: Sieve) -> Fit:
@@ -74,8 +79,12 @@ def allow_for_bias(fit: Fit, sieve: Sieve) -> Fit:
     if any(notice.code == "wild_imputation" for notice in fit.notices):
         # The test saw the fit before the outliers were taken out, so it measured only them.
         return replace(fit, residual_bias=None)
-    bias = sieve.residual_bias
-    if bias is None or abs(bias) <= PARAMETERS.negligible_bias:
+    if sieve.residual_bias is None or not sieve.std_error:
+        return fit
+    explained = PARAMETERS.extrapolation_multiple * fit.extrapolation_error / sieve.std_error
+    bias = copysign(sqrt(max(sieve.residual_bias**2 - explained**2, 0.0)), sieve.residual_bias)
+    fit = replace(fit, residual_bias=bias)
+    if abs(bias) <= PARAMETERS.negligible_bias:
         return fit
     direction = "high" if bias > 0 else "low"
     message = (

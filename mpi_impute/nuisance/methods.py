@@ -24,7 +24,7 @@ from mpi_impute.basis.normal_equations import (
     block_sums,
     local_sums,
 )
-from mpi_impute.encoding.inputs import Category, Input, Number
+from mpi_impute.encoding.inputs import Input, Number
 from mpi_impute.encoding.samples import Samples
 from mpi_impute.encoding.table import Table
 from mpi_impute.errors import InputError, Notice
@@ -117,7 +117,7 @@ def _fit_kernel(table: Table, samples: Samples, options: Options, offset: float)
     c = choice.c if choice else float(options.c or paper.kernel_constant(len(smoother.variables)))
     fitted = _KERNEL_METHODS[options.method](table, smoother, c)
     if sieve is not None:
-        fitted = replace(fitted, residual_bias=sieve.residual_bias, leverage=sieve.leverage)
+        fitted = replace(fitted, leverage=sieve.leverage)
         fitted = allow_for_bias(fitted, sieve)
     if options.paper and (share := fitted.empty_window_share or 0.0) > _EMPTY_SHARE:
         message = (
@@ -140,7 +140,7 @@ def _clipping_notices(table: Table, bound: float) -> list[Notice]:
     def beyond(block: Block) -> Floats:
         return (np.abs(block.x) > bound).sum(axis=1, dtype=np.float64)
 
-    reaches = (not isinstance(c, Category) and max(-c.low, c.high) > bound for c in table.inputs)
+    reaches = (isinstance(c, Number) and max(-c.low, c.high) > bound for c in table.inputs)
     if not any(reaches):
         return []
     shares = table.comm.allreduce(table.rows.sum(beyond, "clipping")) / table.n_rows

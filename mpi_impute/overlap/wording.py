@@ -60,6 +60,7 @@ def _describe_condition(condition: Condition, inputs: Sequence[Input]) -> str:
         return _describe_levels(own, [int(condition.high)])
     if isinstance(own, MissingIndicator):
         return f"{own.column} is {'missing' if condition.only else 'recorded'}"
+    assert isinstance(own, Number)
     ends = condition.low, condition.high
     if isinstance(axis, Weekday):
         days = [day_name[day] for day in range(7) if condition.low < day <= condition.high]

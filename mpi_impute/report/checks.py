@@ -30,6 +30,8 @@ _WARNINGS = {
     "not_converged": "The calculation stopped before it had settled",
     "poor_balance": "Weighting left an arm unlike the other rows",
     "poor_overlap": "Some missing rows are unlike any observed row",
+    "repeated_id": "Rows with the same id are not independent",
+    "repeated_rows": "Many rows are copies of others",
     "replicate_scale": "The replicate weights are unlike the weights",
     "absent_column": "A part of the input lacks a column",
     "censored_values": "Values beyond a limit were imputed",

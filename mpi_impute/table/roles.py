@@ -32,6 +32,9 @@ class Roles:
     declared: frozenset[str]  # The user declared these to be categories.
     where: Where | None = None
     has_target: bool = False  # If so, the rows without a response are a target table's.
+    # The design brings these columns in as covariates: the weights, and those that name a cluster.
+    weight_covariate: str | None = None
+    cluster_covariate: tuple[str, ...] = ()
 
     @property
     def missing_rows(self) -> str:

@@ -16,7 +16,7 @@ from mpi_impute.basis.features import Features
 from mpi_impute.estimators import sdi as sieve
 from mpi_impute.estimators.sdi import matrix_free, with_matrix
 from mpi_impute.estimators.solvers import conjugate_gradients
-from mpi_impute.nuisance import bias_test, fit, learner, wide_ridge
+from mpi_impute.nuisance import fit, learner, wide_ridge
 from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.table.blocks import Block, Rows
 
@@ -100,7 +100,7 @@ def test_only_a_small_last_step_is_taken_unverified(move, rounds):
 
 def test_the_wide_sdi_solves_the_ridge_regressions(monkeypatch):
     X, y, *_ = family("forest", 5_000)
-    monkeypatch.setattr(bias_test, "_calls_for_more", lambda *evidence: True)
+    monkeypatch.setattr(fit, "needs_learner", lambda *evidence: True)
     few_trees = replace(learner.PARAMETERS.boosting, max_trees=12)
     monkeypatch.setattr(learner, "PARAMETERS", replace(learner.PARAMETERS, boosting=few_trees))
     monkeypatch.setattr(wide_ridge, "PARAMETERS", replace(wide_ridge.PARAMETERS, tolerance=0.0))

@@ -1,4 +1,4 @@
-"""The audit and the learner: when they act, what they say, and that all else works with them."""
+"""The bias test and the learner: when they act, what they say, and that all works with them."""
 
 import re
 
@@ -38,14 +38,14 @@ def learnt(result):
 
 
 @pytest.mark.parametrize(("design", "rows"), [("linear", 5_000), ("nonlinear", 150_000)])
-def test_the_audit_is_quiet_on_an_easy_table(design, rows):
+def test_the_bias_test_is_quiet_on_an_easy_table(design, rows):
     result = estimate(*simulated(design, rows)[:2])
-    assert 0 < abs(result.diagnostics.residual_bias) < 0.3
+    assert result.diagnostics.residual_bias == result.diagnostics.bias_error == 0
     assert not learnt(result)
     assert not codes(result)
 
 
-def test_the_learner_takes_off_the_bias_that_the_audit_sees(hard, monkeypatch):
+def test_the_learner_takes_off_the_bias_that_the_test_sees(hard, monkeypatch):
     monkeypatch.setattr("mpi_impute.nuisance.fit.learn", lambda *arguments: None)
     searched = estimate(hard.X, hard.y)
     assert not learnt(searched)
@@ -56,7 +56,7 @@ def test_the_learner_takes_off_the_bias_that_the_audit_sees(hard, monkeypatch):
     assert 0.97 < hard.result.std_error / hard.se < 1.15
 
 
-def test_the_audit_is_quiet_where_the_search_saw_every_observed_row():
+def test_the_bias_test_is_quiet_where_the_search_saw_every_observed_row():
     X, y, *_ = awkward("seldom-observed", 200_000, seed=2)
     result = estimate(X, y)
     assert abs(result.diagnostics.residual_bias) < 0.4
@@ -167,4 +167,5 @@ def test_a_table_that_is_too_hard_says_so():
     assert result.estimate - efficient > 2 * se
     (warning,) = result.warnings
     assert warning.code == "basis_limit"
-    assert f"by {-2 * result.diagnostics.residual_bias:+.1f} standard errors" in warning.message
+    assert "too high" in warning.message
+    assert result.ci[0] < efficient

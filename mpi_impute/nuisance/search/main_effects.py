@@ -11,11 +11,19 @@ from math import inf
 
 import numpy as np
 
-from mpi_impute.arrays import Floats, Ints
+from mpi_impute.arrays import Floats, Ints, Mask
 from mpi_impute.basis.atoms import Atom, box, level, ramp
 from mpi_impute.basis.features import Direction, Features, Lookup, Phase
 from mpi_impute.basis.fixed import dummy_levels, standardising
-from mpi_impute.encoding.inputs import Category, Input, Number
+from mpi_impute.encoding.inputs import (
+    Category,
+    Clusters,
+    DesignInput,
+    Input,
+    Number,
+    SamplingWeight,
+)
+from mpi_impute.nuisance.random_effects import shrunk_response_rates
 from mpi_impute.nuisance.search.dictionary import (
     MIN_ATOM_ROWS,
     Axis,
@@ -81,7 +89,7 @@ def build_dictionary(inputs: Sequence[Input], pilot_x: Floats) -> Dictionary:
     features = standardising(inputs, pilot_x)
     dictionary = Dictionary(features, features.values(pilot_x))
     dictionary.categories = {j: c for j, c in enumerate(inputs) if isinstance(c, Category)}
-    numbers = [j for j in range(len(inputs)) if j not in dictionary.categories]
+    numbers = [j for j, c in enumerate(inputs) if not isinstance(c, Category | DesignInput)]
     contrasts = _near_copy_contrasts(numbers, dictionary.values, features)
     for j in numbers:
         feature = dictionary.derive(contrasts[j]) if j in contrasts else j
@@ -92,7 +100,26 @@ def build_dictionary(inputs: Sequence[Input], pilot_x: Floats) -> Dictionary:
             for phase in _calendar_phases(column, j, features):
                 add_number(dictionary, dictionary.derive(phase))
     _add_categories(dictionary)
+
+    # The design's terms come last, so that they are the ones dropped if they repeat a covariate.
+    for j, column in enumerate(inputs):
+        if isinstance(column, SamplingWeight):
+            dictionary.linear.append(Atom(j))
+            add_number(dictionary, j)
+        elif isinstance(column, Clusters):
+            _add_response_rate(dictionary, j, column, np.ones(len(column.keys), bool))
     return dictionary
+
+
+def _add_response_rate(
+    dictionary: Dictionary, source: int, units: Category | Clusters, chosen: Mask
+) -> None:
+    """Add the shrunk response rate of the chosen levels or clusters, if their rates differ."""
+    rates = shrunk_response_rates(units.rows * chosen, units.observed * chosen)
+    if rates is not None:
+        rates[:-1] *= chosen
+        feature = Lookup(source, rates, f"response rate of the {units.name} (shrunk)")
+        dictionary.linear.append(Atom(dictionary.derive(feature)))
 
 
 def add_number(dictionary: Dictionary, feature: int) -> None:
@@ -199,6 +226,7 @@ def _add_categories(dictionary: Dictionary) -> None:
                 (inverse_rate, f"rows per observed row of a rare {category.name}"),
             ):
                 dictionary.linear.append(Atom(dictionary.derive(Lookup(j, table, name))))
+            _add_response_rate(dictionary, j, category, is_rare & category.is_level)
 
 
 def _calendar_phases(date: Number, feature: int, features: Features) -> list[Phase]:
