@@ -11,9 +11,19 @@ _FAR = np.float32(1e9)  # This distance keeps a donor out of every neighbourhood
 
 @jit
 def fill_neighbour_means(
-    queries: Any, query_units: Any, donors: Any, donor_units: Any, sums: Any, counts: Any, out: Any
+    queries: Any,
+    query_units: Any,
+    multipliers: Any,
+    donors: Any,
+    donor_units: Any,
+    sums: Any,
+    counts: Any,
+    out: Any,
+    influence: Any,
 ) -> None:
     """For each count k and each query, average a value over about the k nearest donors.
+
+    To `influence` it adds the derivative of Σ multiplier · mean by each donor's weighted value.
 
     Points are (coordinates, rows) in single precision. `sums` holds each donor's weighted value
     and its weight. A donor of the query's own unit is left out. The kernel is Epanechnikov's.
@@ -46,4 +56,11 @@ def fill_neighbour_means(
                 closeness = closeness if closeness > 0 else np.float32(0)
                 total += closeness * values[i]
                 mass += closeness * weights[i]
-            out[scale, j] = total / mass if mass > 0 else 0.0
+            if mass <= 0:
+                out[scale, j] = 0.0
+                continue
+            out[scale, j] = total / mass
+            factor, own = multipliers[j] / mass, influence[scale]
+            for i in range(n_donors):
+                closeness = bandwidth - distances[i]
+                own[i] += factor * (closeness if closeness > 0 else np.float32(0))

@@ -124,11 +124,15 @@ def shrunk(value: float, z: float, noise_z: float) -> float:
 
 
 def _z_test(
-    parts: Floats, smoother: Smoother, features: Sequence[int], n_tried: int = 1
+    parts: Floats,
+    smoother: Smoother,
+    features: Sequence[int],
+    n_tried: int = 1,
+    min_variance: float = 0.0,
 ) -> BiasTest:
     """Sum the independent `parts` of −mean(f s), and normalise by their root sum of squares."""
     visible_bias = float(parts.sum())
-    z = visible_bias / sqrt(parts @ parts + 1e-300)
+    z = visible_bias / sqrt(max(float(parts @ parts), min_variance, 1e-300))
     best_by_chance = sqrt(2 * log(n_tried))
     bias = shrunk(visible_bias, z, smoother.noise_z + best_by_chance) / smoother.visible
     return BiasTest(bias, abs(z) - smoother.critical_z - best_by_chance, tuple(features))
@@ -232,19 +236,24 @@ def _among_neighbours(residuals: _Residuals, relevant: Sequence[int]) -> Iterato
     points = points[: p.max_coordinates].astype(np.float32)
     weight, units = residuals.weight / residuals.weight.mean(), residuals.units
     sums = np.array([weight * residuals.r, weight], np.float32)
-    smoothed = np.zeros((len(p.neighbours), len(weight)))
+    multipliers = (weight * residuals.s).astype(np.float32)
+    smoothed, influence = np.zeros((2, len(p.neighbours), len(weight)))
     for rows in _boxes(points, max(p.max_pairs // len(weight), p.min_box_rows)):
         donors = rows[residuals.observed[rows]]
         counts = np.array([max(min(k, len(donors) // 4), 1) for k, _ in p.neighbours])
         means = np.empty((len(counts), len(rows)))
+        of_donors = np.zeros((len(counts), len(donors)), np.float32)
         fill_neighbour_means(
-            points.take(rows, axis=1), units[rows],
+            points.take(rows, axis=1), units[rows], multipliers[rows],
             points.take(donors, axis=1), units[donors], sums.take(donors, axis=1),
-            counts, means,
+            counts, means, of_donors,
         )  # fmt: skip
-        smoothed[:, rows] = means
-    for (_, smoother), means in zip(p.neighbours, smoothed, strict=True):
-        yield _z_test(residuals.parts(means), smoother, ())
+        smoothed[:, rows], influence[:, donors] = means, of_donors
+    for (_, smoother), means, own in zip(p.neighbours, smoothed, influence, strict=True):
+        # The sum can also be split by donor. That variance is the larger one where many missing
+        # rows lean on the same few donors, whose noise they then share.
+        by_donor = np.bincount(units, own * residuals.weight * residuals.r)
+        yield _z_test(residuals.parts(means), smoother, (), 1, float(by_donor @ by_donor))
 
 
 def _coordinates(residuals: _Residuals, feature: int) -> Floats:
