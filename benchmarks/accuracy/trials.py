@@ -12,6 +12,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
 import mpi_impute
 from benchmarks.accuracy.monte_carlo import add_processes_option, stacked
@@ -40,6 +41,14 @@ class Trial(NamedTuple):
             result.tuning.iterations or 0,
             bool(result.warnings),
         )
+
+
+def expected_coverage(bias, error_ratio):
+    """Return the chance that a 95% interval covers, if the oracle's own error is standard normal.
+
+    It has far less Monte Carlo noise than a count of the intervals that did cover.
+    """
+    return ndtr(1.96 * error_ratio - bias) - ndtr(-1.96 * error_ratio - bias)
 
 
 def default_trial(seed: int, name: str, rows: int, **changes) -> Trial:
