@@ -110,8 +110,6 @@ class JointDrawer:
 
     def draw(self, inputs: Sequence[Sequence[Floats]], y: Floats, rows: Ints) -> Floats:
         """(responses, draws, rows), to be used where `y`, which is (responses, rows), is NaN."""
-        from scipy.special import ndtr, ndtri
-
         drawers, known = self._drawers, ~np.isnan(y)
         hidden = dict(zip(self._names, ~known, strict=True))
         quantiles = [drawer.at(x, rows, hidden) for drawer, x in zip(drawers, inputs, strict=True)]
@@ -126,8 +124,7 @@ class JointDrawer:
             for own, is_known, (low, high) in zip(probabilities, known, brackets, strict=True):
                 np.copyto(own, low + own * (high - low), where=is_known)
             for members, mixing in patterns:
-                scores = ndtri(np.maximum(probabilities[:, members], 1e-16))
-                probabilities[:, members] = ndtr(mixing @ scores)
+                probabilities[:, members] = _mixed(probabilities[:, members], mixing)
             for values, own, quantile in zip(drawn, probabilities, quantiles, strict=True):
                 values[draw - 1] = quantile(draw, own)
         return drawn
@@ -147,6 +144,13 @@ class JointDrawer:
             mixing[np.ix_(rest, rest)] = np.linalg.cholesky(left)
             patterns.append((np.flatnonzero(numbers == number), mixing))
         return patterns
+
+
+def _mixed(probabilities: Floats, mixing: Floats) -> Floats:
+    """Mix the normal scores of several responses' probabilities. One response needs no SciPy."""
+    from scipy.special import ndtr, ndtri
+
+    return ndtr(mixing @ ndtri(np.maximum(probabilities, 1e-16)))
 
 
 def _bracket(quantiles: Quantiles, y: Floats) -> tuple[Floats, Floats]:

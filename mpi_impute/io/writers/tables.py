@@ -58,9 +58,24 @@ def to_arrow(column: Any) -> Any:
     import pyarrow as pa
 
     if isinstance(column, Labels):
-        codes = pa.array(column.codes, mask=column.codes < 0)
-        return pa.array(column.levels, pa.string()).take(codes)
-    return pa.array(column, from_pandas=True) if isinstance(column, np.ndarray) else column
+        from mpi_impute.io.readers.arrow import strings
+
+        levels = strings(column.levels).cast(pa.string())
+        return levels.take(_from_numbers(column.codes, column.codes < 0))
+    if not isinstance(column, np.ndarray):
+        return column
+    if column.dtype.kind in "iuf" and column.dtype.isnative:
+        return _from_numbers(column, np.isnan(column))
+    return pa.array(column, from_pandas=True)
+
+
+def _from_numbers(values: Any, is_null: Any) -> Any:
+    """As `pyarrow.array`, which would import pandas at a cost of half a second on every rank."""
+    import pyarrow as pa
+
+    validity = pa.py_buffer(np.packbits(~is_null, bitorder="little")) if is_null.any() else None
+    buffers = [validity, pa.py_buffer(np.ascontiguousarray(values))]
+    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), buffers)
 
 
 def _write_parquet(path: Path, blocks: Blocks) -> None:
