@@ -116,8 +116,7 @@ def _estimate_column(plan: FitPlan, read: Callable[[], Table], is_level: bool) -
         samples = Samples(table, options.seed, growing=not options.paper)
 
     # Fit the nuisance functions: the outcome regression and the inverse propensity weights.
-    with progress.stage("fitting"):
-        fit = methods.fit(table, samples, options)
+    fit = methods.fit(table, samples, options)
 
     # Estimate every estimand and check the fit, in one pass over the rows.
     estimate = partial(estimate_and_check, plan, table, samples, fit, grouping, is_level)

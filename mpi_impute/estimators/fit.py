@@ -25,7 +25,8 @@ class Fit:
     # The model gives m̂ and ŵ for the AIPW scores. A kernel method brings a sieve model for them.
     model: Model
     # It yields this rank's blocks in order, with an imputation for each row. All must call it.
-    imputations: Callable[[], Iterator[tuple[Block, Floats]]]
+    # Only the completed table of a kernel method needs it, and any other finished fit has None.
+    imputations: Callable[[], Iterator[tuple[Block, Floats]]] | None
     tuning: dict[str, Any]
     notices: list[Notice] = field(default_factory=list)
     # For a kernel method, this share of the missing rows had no observed row in their window.

@@ -18,7 +18,7 @@ from mpi_impute.imputation.joint import JointSampler, learn_joint
 from mpi_impute.imputation.prediction import FittedColumns, Predictor, ResponseModel
 from mpi_impute.imputation.uncertainty import Donors
 from mpi_impute.io.dataset import Dataset
-from mpi_impute.options import SIEVE_METHODS, Options
+from mpi_impute.options import Options
 from mpi_impute.table.blocks import Block
 
 
@@ -42,8 +42,7 @@ class Fitted:
         donors = Donors(
             samples.pilot, table.n_observed, *ends, fit.leverage, fit.extrapolation_error
         )
-        imputations = None if options.method in SIEVE_METHODS else fit.imputations
-        return cls(reader, fit.model, fit.predictor, donors, options.seed, imputations)
+        return cls(reader, fit.model, fit.predictor, donors, options.seed, fit.imputations)
 
 
 @dataclass(frozen=True, slots=True)

@@ -18,13 +18,10 @@ from mpi_impute.table.blocks import Block
 
 
 def with_deferred_regression(table: Table, samples: Samples, fit: Fit) -> Fit:
-    """Give the fit of a complete response a way to predict. Every rank must call it."""
-    if table.n_observed < table.n_rows:
+    """Give the fit of a complete response a way to predict. Only the root can use it."""
+    if table.n_observed < table.n_rows or not table.inputs:
         return fit
-    pilot = table.comm.bcast(samples.pilot)
-    if not table.inputs:
-        return fit
-    return replace(fit, deferred=DeferredRegression(tuple(table.inputs), pilot, fit.model))
+    return replace(fit, deferred=DeferredRegression(tuple(table.inputs), samples.pilot, fit.model))
 
 
 @dataclass(frozen=True)

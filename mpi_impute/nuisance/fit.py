@@ -15,6 +15,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 from mpi_impute import progress
 from mpi_impute.basis.normal_equations import Sieve
@@ -22,6 +23,7 @@ from mpi_impute.encoding.samples import Samples
 from mpi_impute.encoding.table import Table
 from mpi_impute.errors import Notice
 from mpi_impute.estimators.fit import Fit
+from mpi_impute.io.checkpoints import kept
 from mpi_impute.nuisance.bias_test import TOO_FEW_TO_LEARN, look_for_bias, search_distinct_rows
 from mpi_impute.nuisance.deferred import with_deferred_regression
 from mpi_impute.nuisance.learner import LearntTerms, learn, learner_rows
@@ -66,6 +68,10 @@ def choose_basis(table: Table, samples: Samples, offset: float) -> tuple[Sieve, 
 
     The root makes the choices, while the other ranks add up sums over their parts of the samples.
     """
+    return kept("choosing the basis", partial(_choose_basis, table, samples, offset), table.comm)
+
+
+def _choose_basis(table: Table, samples: Samples, offset: float) -> tuple[Sieve, list[Notice]]:
     workers = _worker_pool(table, samples)
     if table.comm.is_root:
         dictionary = build_dictionary(table.inputs, samples.pilot.x)

@@ -18,6 +18,7 @@ from mpi_impute.basis.atoms import atom_values
 from mpi_impute.basis.network import Network, Standardised
 from mpi_impute.basis.trees import Trees
 from mpi_impute.basis.wide_terms import WideTerms
+from mpi_impute.io.checkpoints import kept
 from mpi_impute.learners.boosting import (
     BoostingParameters,
     Targets,
@@ -153,8 +154,11 @@ def _train_fold(
     if inputs.atoms or inputs.cuts:
         encoded = QuantizedInputs.of(inputs, training.values)
         schedule = _schedule(len(own))
-        trained = train(
-            encoded.take(rows), targets.take(rows), len(own), schedule, seed + is_second
+        trained = kept(
+            f"training network {1 + is_second}",
+            lambda: train(
+                encoded.take(rows), targets.take(rows), len(own), schedule, seed + is_second
+            ),
         )
         network = Network(inputs, trained.layers, trained.embeddings)
         fitted = _stacked(fitted, trained.outputs(encoded), targets, others)
@@ -163,7 +167,10 @@ def _train_fold(
     values = training.values.take(rows, axis=1)
     bins = make_bins(values[:, : len(own)], range(len(values)), categorical, targets.take(own))
     residuals = Targets(targets.values - fitted, targets.weights).take(rows)
-    forest = boost(bins, values, residuals, len(own), _boosting_parameters(len(own)))
+    forest = kept(
+        f"boosting trees {1 + is_second}",
+        lambda: boost(bins, values, residuals, len(own), _boosting_parameters(len(own))),
+    )
     fitted = fitted + forest.evaluate(training.values)
     return _FoldFit(network, forest.trees, fitted.astype(np.float32))
 

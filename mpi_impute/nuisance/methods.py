@@ -12,6 +12,7 @@ from math import inf
 
 import numpy as np
 
+from mpi_impute import progress
 from mpi_impute.arrays import Floats
 from mpi_impute.basis import fixed
 from mpi_impute.basis.atoms import Atom, singly
@@ -33,6 +34,7 @@ from mpi_impute.estimators.fit import Fit
 from mpi_impute.estimators.kdi import classical_kernel, kdi
 from mpi_impute.estimators.sdi import classical_sieve, paper_sdi, paper_sieve, sdi
 from mpi_impute.estimators.smoothers import PaperSmoother, ResidualSmoother, Smoother
+from mpi_impute.io.checkpoints import kept
 from mpi_impute.nuisance.fit import choose_basis, fit_adaptive
 from mpi_impute.nuisance.search.dictionary import normal_score
 from mpi_impute.nuisance.search.main_effects import build_dictionary
@@ -57,6 +59,16 @@ _ADDITIVE_KNOTS = -0.7, 0.7  # As normal scores, these lie near the quartiles.
 
 def fit(table: Table, samples: Samples, options: Options) -> Fit:
     """Fit the method that the options name. Every rank must call it, and gets the same fit."""
+    if options.method in _KERNEL_METHODS and options.imputed is not None:
+        # These imputations are made from the rows as they are written, and so cannot be kept.
+        with progress.stage("fitting"):
+            return _fit(table, samples, options)
+    return kept(
+        "fitting", lambda: replace(_fit(table, samples, options), imputations=None), table.comm
+    )
+
+
+def _fit(table: Table, samples: Samples, options: Options) -> Fit:
     # A typical response is subtracted before any sum, so that 1e9 plus noise keeps its digits.
     offset = table.comm.on_root(lambda: float(np.nanmedian(samples.pilot.y)))
     if options.method in _KERNEL_METHODS:

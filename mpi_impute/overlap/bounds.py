@@ -71,6 +71,7 @@ def squeezed_imputations(table: Table, fit: Fit, bounds: Bounds) -> Fit:
 
 
 def _imputations(table: Table, fit: Fit, bounds: Bounds) -> Iterator[tuple[Block, Floats]]:
+    assert fit.imputations is not None
     squeeze, _ = _squeeze(table, fit.imputations(), bounds)
     return ((block, squeeze(values)) for block, values in fit.imputations())
 

@@ -13,7 +13,7 @@ import pytest
 
 from cluster.private_slurm import cancel_all, private_slurm
 from parallel.faulty_jobs import LIMIT_SECONDS, START_SECONDS, is_alive, ours, sabotaged, wait_for
-from parallel.job_inputs import ENDLESS, assert_same_answer, write_long_table
+from parallel.job_inputs import ENDLESS, assert_same_answer, write_long_table, write_rough_table
 from support import DATA, command, estimate_json
 
 JOBS = Path(__file__).parents[2] / "jobs"
@@ -56,6 +56,39 @@ def test_the_estimate_script(slurm, folder, parts, serial, flags, env, ranks):
     assert_same_answer(result, serial)
     assert result["ranks"] == ranks
     assert job.log.count("Mean of y") == 1
+    assert not list(folder.glob("checkpoint-*"))
+
+
+def test_the_estimate_script_requeues_and_resumes_on_other_ranks(slurm, folder, tmp_path):
+    arguments = write_rough_table(tmp_path / "rough.h5", rows=200_000), "--response", "y"
+    outputs = "--json", "result.json", "--imputed", "rows/", "--draws", 100
+    job = slurm.submit("--ntasks=2", JOBS / "estimate.sbatch", *arguments, *outputs, cwd=folder)
+    checkpoint = folder / f"checkpoint-{job.id}"
+
+    def saved():
+        return {path: path.stat().st_mtime_ns for path in checkpoint.glob("*.h5")}
+
+    # The time limit nears once a network is trained, and the job returns to the queue.
+    wait_for(saved, START_SECONDS)
+    slurm.run("scancel", "--batch", "--signal=USR1", job.id, check=True)
+    wait_for(lambda: job["JobState"] == "PENDING", 60, every=0.25)
+    first = saved()
+    assert {path.name for path in folder.iterdir()} == {f"slurm-{job.id}.out", checkpoint.name}
+
+    # It starts again, and is cancelled when it has got further.
+    slurm.run("scontrol", "update", f"JobId={job.id}", "StartTime=now", check=True)
+    wait_for(lambda: len(saved()) > len(first), START_SECONDS)
+    slurm.run("scancel", job.id, check=True)
+    assert (job.wait(60), job["Restarts"]) == ("CANCELLED", "1"), job.log
+    second = saved()
+
+    last = "--ntasks=3", JOBS / "estimate.sbatch", *arguments, *outputs, "--checkpoint", checkpoint
+    resumed = slurm.submit(*last, cwd=folder)
+    assert resumed.wait() == "COMPLETED", resumed.log
+    assert first.items() < second.items() <= saved().items()
+    result = json.loads((folder / "result.json").read_text())
+    assert_same_answer(result, estimate_json(*arguments))
+    assert result["ranks"] == len(list((folder / "rows").iterdir())) == 3
 
 
 def test_the_partition_script(slurm, folder):

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+from benchmarks.tables.awkward import blanked
+from benchmarks.tables.families import unblanked
 from support import simulated, write_xy
 
 # All pairs of the long table fall in one window: minutes of work, and seconds to get there.
@@ -19,6 +21,13 @@ def write_parts(folder, rows=6000, parts=3):
 
 def write_long_table(path):
     return write_xy(path, *simulated("linear", 300_000)[:2])
+
+
+def write_rough_table(path, rows=30_000):
+    """A map of many towns, which needs the learner."""
+    random, columns, *truth = unblanked("map", rows)
+    X, y, *_ = blanked(random, columns[:4], *truth)
+    return write_xy(path, X, y)
 
 
 def assert_same_answer(result, serial):

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
+from mpi_impute import progress
 from mpi_impute.arrays import Floats
 from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.parallel.threads import ordered_map
@@ -39,7 +40,7 @@ class WorkerPool:
 
     def run(self, stage: int, job: Callable[[Rows], T]) -> T:
         """Have every rank run the job on its part of a sample, and return the root's result."""
-        self._comm.bcast((stage, job))
+        self._comm.bcast((stage, job, progress.current_stage()))
         return job(self._rows(stage))
 
     def map(self, tasks: Sequence[Callable[[], T]]) -> list[T]:
@@ -47,7 +48,7 @@ class WorkerPool:
         if self._comm.size == 1:
             return _run_on_threads(tasks)
         n_ranks = min(len(tasks), self._comm.size)
-        self._comm.bcast((0, partial(_receive_tasks, n_ranks)))
+        self._comm.bcast((0, partial(_receive_tasks, n_ranks), progress.current_stage()))
         by_rank = [tasks[rank::n_ranks] for rank in range(n_ranks)]
         results = _scatter_run_gather(self._comm, by_rank, n_ranks)
         return [results[k % n_ranks][k // n_ranks] for k in range(len(tasks))]
@@ -62,8 +63,9 @@ class WorkerPool:
             message: Any = self._comm.bcast(None)
             if isinstance(message, _Shutdown):
                 return message.result
-            stage, job = message
+            stage, job, roots_stage = message
             job(self._rows(stage))
+            progress.count_for(roots_stage)
 
 
 @dataclass(frozen=True, slots=True)
