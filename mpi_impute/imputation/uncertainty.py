@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
 from math import sqrt
 
 import numpy as np
@@ -78,16 +79,16 @@ def learn_uncertainty(model: Model, sample: Donors) -> tuple[Uncertainty, Residu
     within each group, these reproduce the sandwich variance. The variance is then scaled by the
     pilot's share of the observed rows, since the fit used them all.
     """
-    from scipy.sparse import csr_array
-
     donors, share = sample.rows, sample.share
     fitted = model.evaluate(donors.x)
     weight = donors.weight / donors.weight.mean()
     root = np.sqrt(weight)
-    terms = np.hstack([chunk * root[rows] for rows, chunk in _terms(model, donors.x, fitted)])
-    inverse = CholeskySolver.of(terms @ terms.T)(np.eye(len(terms)))
-    influence = inverse @ terms
-    leverages = share * leverage(terms, influence) + sample.leverage
+    # The root does this alone, so the terms are kept in chunks that stay within its cache.
+    chunks = [(rows, chunk * root[rows]) for rows, chunk in _terms(model, donors.x, fitted)]
+    gram = reduce(np.add, (terms @ terms.T for _, terms in chunks))
+    inverse = CholeskySolver.of(gram)(np.eye(len(gram)))
+    leverages = np.hstack([leverage(terms, inverse @ terms) for _, terms in chunks])
+    leverages = share * leverages + sample.leverage
     means = model.predict(donors.x)
     residuals = (donors.y - means) / np.sqrt(1 - np.minimum(leverages, _MAX_LEVERAGE))
 
@@ -100,8 +101,13 @@ def learn_uncertainty(model: Model, sample: Donors) -> tuple[Uncertainty, Residu
         units = donors.cluster
     group, sign = np.divmod((uniform(units, _GROUPING_SEED) * 2 * GROUPS).astype(np.intp), 2)
     scores = sqrt(variance) * (2 * sign - 1) * root * residuals
-    grouping = csr_array((scores, (group, np.arange(len(donors)))), (GROUPS, len(donors)))
-    uncertainty = Uncertainty(grouping @ influence.T, _extrapolation(model, sample))
+    sums = np.zeros((len(gram), GROUPS))
+    for rows, terms in chunks:
+        cells = np.arange(len(gram))[:, None] * GROUPS + group[rows]
+        sums += np.bincount(cells.ravel(), (terms * scores[rows]).ravel(), sums.size).reshape(
+            sums.shape
+        )
+    uncertainty = Uncertainty(sums.T @ inverse.T, _extrapolation(model, sample))
     return uncertainty, Residuals(donors.y, means, residuals, weight)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from importlib import import_module
 from itertools import accumulate, chain, pairwise
 from typing import Any
 
@@ -11,7 +12,7 @@ from mpi_impute import progress
 from mpi_impute.errors import InputError, Notice
 from mpi_impute.io import paths
 from mpi_impute.io.columns import ReadOptions
-from mpi_impute.io.readers.formats import Format, detect
+from mpi_impute.io.readers.formats import Format, detect, suffix_of
 from mpi_impute.io.readers.input_file import InputFile
 from mpi_impute.io.readers.prose import LONG_CELL, find_prose
 from mpi_impute.io.readers.schema import Part
@@ -47,6 +48,9 @@ def describe_shared(
             is_any_split = True
             if byte_range := range(max(low, start) - start, min(high, stop) - start):
                 byte_ranges.append((file, byte_range))
+    if not mine and place >= 0 and suffix_of(files[0].path) == ".parquet":
+        # This rank would otherwise wait while another loads Arrow, and then load it too.
+        import_module("mpi_impute.io.readers.parquet")
     work = sum(file.path.stat().st_size for file in mine) if not byte_ranges else high - low
     with progress.task("reading", work) as advance:
         report = _polling(advance, comm)
