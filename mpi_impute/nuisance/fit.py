@@ -15,12 +15,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 from mpi_impute import progress
 from mpi_impute.basis.normal_equations import Sieve
 from mpi_impute.encoding.samples import Samples
 from mpi_impute.encoding.table import Table
 from mpi_impute.estimators.fit import Fit
+from mpi_impute.io.checkpoints import kept
 from mpi_impute.nuisance.bias_allowance import allow_for_bias, needs_learner
 from mpi_impute.nuisance.bias_test import check_search
 from mpi_impute.nuisance.deferred import with_deferred_regression
@@ -71,6 +73,10 @@ def choose_basis(table: Table, samples: Samples, offset: float) -> Sieve:
 
     The root makes the choices, while the other ranks add up sums over their parts of the samples.
     """
+    return kept("choosing the basis", partial(_choose_basis, table, samples, offset), table.comm)
+
+
+def _choose_basis(table: Table, samples: Samples, offset: float) -> Sieve:
     workers = _worker_pool(table, samples)
     if table.comm.is_root:
         pilot = samples.in_units(samples.pilot)

@@ -72,6 +72,7 @@ def bound_imputations(table: Table, fit: Fit, bounds: Bounds) -> Fit:
 
 
 def _imputations(table: Table, fit: Fit, bounds: Bounds) -> Iterator[tuple[Block, Floats]]:
+    assert fit.imputations is not None
     clip, _ = _mean_preserving_clip(table, fit.imputations(), bounds)
     return ((block, clip(values)) for block, values in fit.imputations())
 
