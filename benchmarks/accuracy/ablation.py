@@ -54,8 +54,8 @@ def returning(module, name, function):
     return partial(patch.object, module, name, function)
 
 
-def without_overlap(table, samples, fitted, overlap, bounds):
-    return guards.guarded(table, samples, fitted, Overlap(), bounds)
+def without_overlap(table, samples, fitted, overlap, *others):
+    return guards.guarded(table, samples, fitted, Overlap(), *others)
 
 
 NO_INPUTS = Standardised((), np.empty(0), np.empty(0), {})
@@ -88,8 +88,7 @@ STAGES = {
             "its borders": returning(extrapolation, "with_borders", lambda region, *_: region),
             "the fence": returning(guarded_model, "fence_around", lambda *_: (-inf, inf)),
             "the bounds": returning(fit, "settled_bounds", lambda *_: (-inf, inf)),
-            "response rates": returning(main_effects, "shrunk_response_rates", lambda *_: None),
-            "cluster effects": returning(fit, "with_cluster_effects", lambda _, fitted: fitted),
+            "response rates": returning(main_effects, "response_rate_terms", lambda *_: {}),
         },
     ),
 }

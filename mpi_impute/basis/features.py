@@ -87,14 +87,6 @@ class Lookup(_OfOne):
 
 
 @dataclass(frozen=True, slots=True)
-class RandomEffect(Lookup):
-    """The predicted effect of each cluster, whose posterior variance is leverage · noise²."""
-
-    leverages: Floats  # This is the share of each observed row's residual in its cluster's effect.
-    noise: float  # This is the standard deviation of the response within clusters.
-
-
-@dataclass(frozen=True, slots=True)
 class Direction(_OfAtoms):
     """A linear combination of atoms."""
 

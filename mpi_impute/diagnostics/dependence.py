@@ -34,7 +34,7 @@ def dependence_notices(table: Table, samples: Samples) -> list[Notice]:
     roles = table.roles
     if roles.cluster is not None:
         return []
-    if samples.has_copies and (copies := table.comm.on_root(_copies, samples)):
+    if samples.repeats.in_response and (copies := table.comm.on_root(_copies, samples)):
         return copies
     names = [name for name in roles.covariates if _may_be_id(table, name)]
     names = sorted(names, key=lambda name: not names_a_unit(name))[:_MAX_CANDIDATES]

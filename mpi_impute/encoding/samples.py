@@ -12,7 +12,7 @@ import numpy as np
 from mpi_impute.arrays import Floats, Mask
 from mpi_impute.encoding.table import Table
 from mpi_impute.table.blocks import Block, Rows
-from mpi_impute.table.dependence import copies_as_clusters, has_copies
+from mpi_impute.table.dependence import Repeats, copies_as_clusters, find_repeats
 from mpi_impute.table.hashing import uniform
 
 _PILOT_ROWS = 16_000, 48_000  # The pilot has a quarter of the training rows, within these bounds.
@@ -70,11 +70,11 @@ class Samples:
         self._own_pilot = replace(self.training, blocks=lambda: [mine]).held(_BLOCK_ROWS)
         # The root gets the whole pilot, and the other ranks an empty block.
         self.pilot = Block.join([table.rows.nothing, *table.comm.gather(mine)])
-        self.has_copies = growing and table.comm.on_root(has_copies, self.pilot)
+        self.repeats = table.comm.on_root(find_repeats, self.pilot) if growing else Repeats()
 
     def in_units(self, block: Block) -> Block:
-        """Treat any copies as clusters, or a fit would take their agreement for signal."""
-        return copies_as_clusters(block) if self.has_copies else block
+        """Treat repeated rows as clusters, or a fit would take their agreement for signal."""
+        return copies_as_clusters(block) if self.repeats.in_missingness else block
 
     def rows(self, stage: int) -> Rows:
         """Return this rank's part of the sample of size `sizes[stage]`."""

@@ -18,7 +18,6 @@ from mpi_impute.basis.features import (
     Odds,
     Phase,
     Product,
-    RandomEffect,
     Score,
 )
 from mpi_impute.basis.network import Layer, Network, Standardised
@@ -35,7 +34,12 @@ from mpi_impute.imputation.sampler import Noise, Sampler
 from mpi_impute.imputation.saving import Records
 from mpi_impute.imputation.spread import NoiseSpread, SpreadFactor
 from mpi_impute.imputation.uncertainty import Uncertainty
-from mpi_impute.overlap.guarded_model import Fallback, GuardedModel, MeanPreservingClip
+from mpi_impute.overlap.guarded_model import (
+    Fallback,
+    GuardedModel,
+    MeanPreservingClip,
+    RandomIntercepts,
+)
 from mpi_impute.overlap.propensity import Logit, Propensity
 from mpi_impute.overlap.support import Column, Interval, Levels, TimeOfDay, Unsupported, Weekday
 
@@ -148,16 +152,6 @@ RECORDS: Records = {
     "Features": (Features, {"centre": "centre", "scale": "scale", "derived": "derived"}),
     "Score": (Score, {"source": "source", "knots": "knots", "heights": "heights"}),
     "Lookup": (Lookup, {"source": "source", "table": "table", "name": "name"}),
-    "RandomEffect": (
-        RandomEffect,
-        {
-            "source": "source",
-            "table": "table",
-            "name": "name",
-            "leverages": "leverages",
-            "noise": "noise",
-        },
-    ),
     "Direction": (Direction, {"atoms": "atoms", "weights": "weights", "intercept": "intercept"}),
     "Product": (Product, {"atoms": "atoms", "centres": "centres"}),
     "Odds": (Odds, {"source": "source", "slope": "slope", "cap": "cap"}),
@@ -202,7 +196,12 @@ RECORDS: Records = {
             "fallback": "fallback",
             "shift": "shift",
             "squeeze": "clip",
+            "intercepts": "intercepts",
         },
+    ),
+    "RandomIntercepts": (
+        RandomIntercepts,
+        {"source": "source", "effects": "effects", "leverages": "leverages", "noise": "noise"},
     ),
     "Squeeze": (MeanPreservingClip, {"bounds": "bounds", "anchor": "anchor", "scale": "scale"}),
     "Fallback": (

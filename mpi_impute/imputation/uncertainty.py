@@ -11,10 +11,9 @@ import numpy as np
 
 from mpi_impute.arrays import Floats, Ints, Mask
 from mpi_impute.basis.basis import Model
-from mpi_impute.basis.features import RandomEffect
 from mpi_impute.basis.normal_equations import CholeskySolver, leverage
 from mpi_impute.imputation.matching import Residuals
-from mpi_impute.overlap.guarded_model import GuardedModel
+from mpi_impute.overlap.guarded_model import GuardedModel, RandomIntercepts
 from mpi_impute.table.blocks import Block
 from mpi_impute.table.dependence import excess_variance
 from mpi_impute.table.hashing import uniform
@@ -70,10 +69,10 @@ class Uncertainty:
             errors[:, rows] = coefficients @ terms
         if self.extrapolation:
             errors += self.extrapolation * multipliers[:, GROUPS:] * _is_extrapolated(model, x)
-        for effect in _random_effects(model):
-            clusters = x[effect.source].astype(np.int64)
+        if intercepts := _intercepts(model):
+            clusters = intercepts.clusters(x)
             group, sign = _groups(clusters, _EFFECT_SEED)
-            sd = effect.noise * np.sqrt(effect.leverages[clusters])
+            sd = intercepts.noise * np.sqrt(intercepts.leverages[clusters])
             errors += multipliers[:, group] * (sign * sd)
         return model.predict(x), errors
 
@@ -95,8 +94,8 @@ def learn_uncertainty(model: Model, sample: Donors) -> tuple[Uncertainty, Residu
     inverse = CholeskySolver.of(gram)(np.eye(len(gram)))
     leverages = np.hstack([leverage(terms, inverse @ terms) for _, terms in chunks])
     leverages = share * leverages + sample.leverage
-    for effect in _random_effects(model):
-        leverages += effect.leverages[donors.x[effect.source].astype(np.intp)]
+    if intercepts := _intercepts(model):
+        leverages += intercepts.leverages[intercepts.clusters(donors.x)]
     means = model.predict(donors.x)
     residuals = (donors.y - means) / np.sqrt(1 - np.minimum(leverages, _MAX_LEVERAGE))
 
@@ -125,8 +124,8 @@ def _groups(units: Ints, seed: int) -> tuple[Ints, Ints]:
     return group, 2 * is_positive - 1
 
 
-def _random_effects(model: Model) -> list[RandomEffect]:
-    return [own for own in model.basis.features.derived if isinstance(own, RandomEffect)]
+def _intercepts(model: Model) -> RandomIntercepts | None:
+    return model.intercepts if isinstance(model, GuardedModel) else None
 
 
 def _extrapolation(model: Model, sample: Donors) -> float:

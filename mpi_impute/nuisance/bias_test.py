@@ -107,7 +107,7 @@ def run_bias_test(
     rows = rows.take(np.flatnonzero(rows.weight)[:: 1 + len(rows) // (PARAMETERS.max_rows + 1)])
     if not features or not rows.observed.any():
         return BiasTest()
-    residuals = _Residuals(fit, rows, features)
+    residuals = _Residuals(fit, rows.take(np.argsort(rows.unit, kind="stable")), features)
     statistics = [
         *_in_cells(residuals, relevant),
         *_additive(residuals),
@@ -151,6 +151,23 @@ class _Residuals:
         max_weight = PARAMETERS.max_relative_weight * fit.n_rows / fit.n_observed
         self.inverse_propensity = rows.fitted[1].clip(1, max_weight)
         self.units = np.unique(rows.unit, return_inverse=True)[1].astype(np.int32)
+        self.has_clusters = self.units[-1] + 1 < len(rows)
+
+    def among_others(self, cells: Ints, values: Floats) -> Floats:
+        """For each row, sum the values over the rest of its cell."""
+        totals: Floats = np.bincount(cells, values).astype(np.float64)[cells]
+        if not self.has_clusters:
+            return totals - values
+        starts = self.runs(cells)
+        return totals - np.add.reduceat(values, starts).repeat(np.diff(starts, append=len(cells)))
+
+    def runs(self, cells: Ints) -> Ints:
+        """Return where each run of rows of one unit and one cell starts. The rows are by unit.
+
+        A run counts as a single row, since rows of one unit agree for reasons other than bias.
+        """
+        is_first = np.diff(self.units, prepend=-1) != 0
+        return np.flatnonzero(is_first | (np.diff(cells, prepend=-1) != 0))
 
     def parts(self, smoothed: Floats) -> Floats:
         """Return each independent unit's part of −mean(f s), given f at each row."""
@@ -175,7 +192,11 @@ def _in_cells(residuals: _Residuals, relevant: Sequence[int]) -> Iterator[BiasTe
     r, s = weight * residuals.inverse_propensity * residuals.r, weight * residuals.s
     for chosen in tried:
         cells = cells_of([columns[j] for j in chosen])
-        parts = -mean_cross_products(cells, int(cells.max()) + 1, r, s, weight)
+        sums = [r, s, weight]
+        if residuals.has_clusters:
+            starts = residuals.runs(cells)
+            cells, sums = cells[starts], [np.add.reduceat(own, starts) for own in sums]
+        parts = -mean_cross_products(cells, int(cells.max()) + 1, *sums)
         yield _z_test(parts, p.cells, chosen, len(tried))
 
 
@@ -218,8 +239,8 @@ def _additive(residuals: _Residuals) -> Iterator[BiasTest]:
     total, own_squares = np.zeros(len(weight)), 0.0
     for j in numbers:
         bins = coarse_bins(residuals.values[j])
-        others = np.bincount(bins, weight)[bins] - weight
-        curve = (np.bincount(bins, weighted_r)[bins] - weighted_r) / (others + weight.mean())
+        others, of_others = (residuals.among_others(bins, own) for own in (weight, weighted_r))
+        curve = of_others / (others + weight.mean())
         total += curve
         own_squares += float(curve @ curve)
     # Correlated columns show the same curve again. For k copies of a column, this ratio is k.

@@ -27,7 +27,7 @@ from mpi_impute.nuisance.bias_allowance import allow_for_bias, needs_learner
 from mpi_impute.nuisance.bias_test import check_search
 from mpi_impute.nuisance.deferred import with_deferred_regression
 from mpi_impute.nuisance.learner import LearntTerms, learn, learner_sample
-from mpi_impute.nuisance.random_effects import with_cluster_effects
+from mpi_impute.nuisance.random_effects import random_intercepts
 from mpi_impute.nuisance.search.forward import search
 from mpi_impute.nuisance.search.main_effects import build_dictionary
 from mpi_impute.nuisance.search.sample_fit import SampleFit
@@ -58,11 +58,12 @@ def fit_adaptive(
     # 1. Choose the basis, on samples of the table.
     sieve = choose_basis(table, samples, offset)
 
-    # 2. Solve for β and γ on all the rows, by SDI or directly, and add any clusters' effects.
-    fit = with_cluster_effects(table, solve(table, sieve))
+    # 2. Solve for β and γ on all the rows, by SDI or directly.
+    fit = solve(table, sieve)
 
-    # 3. Replace the imputations that are outlying, unsupported or impossible.
-    fit = guarded(table, samples, fit, overlap, bounds)
+    # 3. Replace the imputations that are outlying, unsupported or impossible, and give each
+    #    its cluster's effect.
+    fit = guarded(table, samples, fit, overlap, bounds, random_intercepts(table, fit.model))
 
     # 4. Widen the interval by the bias that the basis was found to leave.
     return with_deferred_regression(table, samples, allow_for_bias(fit, sieve))

@@ -5,7 +5,8 @@ A dummy for each would fit noise, so two shrunk summaries stand in.
 - The response rate is a term of the basis. Under a logistic propensity with a random intercept,
   it is sufficient for that intercept, so the response is missing at random given it (Mundlak, 1978;
   Arkhangelsky and Imbens, 2024).
-- The mean residual is a random intercept of the outcome regression, added once that is solved.
+- The mean residual is a random intercept, which is added to the imputations. It leaves their mean
+  as it is, and serves predictions and draws.
 """
 
 from __future__ import annotations
@@ -17,12 +18,10 @@ from math import sqrt
 import numpy as np
 
 from mpi_impute.arrays import Floats, Ints
-from mpi_impute.basis.atoms import Atom
-from mpi_impute.basis.basis import Basis, Model
-from mpi_impute.basis.features import RandomEffect
+from mpi_impute.basis.basis import Model
 from mpi_impute.encoding.inputs import Clusters
 from mpi_impute.encoding.table import Table
-from mpi_impute.estimators.fit import Fit
+from mpi_impute.overlap.guarded_model import RandomIntercepts
 from mpi_impute.table.blocks import Block
 
 
@@ -34,24 +33,27 @@ class RandomEffectParameters:
     # its slope cannot be carried to the others. They then get the observed rows' mean rate. That is
     # so if the term would multiply the variance of the imputed part by more than 1 plus this.
     max_variance_inflation: float = 1.5
+    # A curve in the rate is safe only if under this share of the rows is in unobserved clusters.
+    max_unobserved_share: float = 0.01
 
 
 RANDOM_EFFECTS = RandomEffectParameters()
 
 
-def shrunk_response_rates(rows: Ints, observed: Ints) -> Floats | None:
-    """Return each unit's empirical Bayes response rate, in standard units, and 0 for a new unit.
+def response_rate_terms(rows: Ints, observed: Ints) -> dict[str, Floats]:
+    """Return each unit's empirical Bayes response rate, less the overall one, by the term's name.
 
-    The result is None if the units' rates differ no more than by chance.
+    There is no term if the units' rates differ no more than by chance. Where nearly every unit has
+    an observed row, the inverse rate is a second term, with which the weights can balance each.
     """
     n, rate = np.maximum(rows, 1), observed.sum() / max(rows.sum(), 1)
     n_pairs = float(rows @ (rows - 1.0))
     if not n_pairs or not 0 < rate < 1:
-        return None
+        return {}
     # This is Tarone's test for overdispersion, and the moment estimate of the correlation of δ.
     excess = float(np.sum((observed - rate * rows) ** 2) / (rate * (1 - rate)) - rows.sum())
     if excess < RANDOM_EFFECTS.min_z_score * sqrt(2 * n_pairs):
-        return None
+        return {}
     correlation = min(excess / n_pairs, 1.0)
     rates = (observed / n - rate) * rows * correlation / (1 + (n - 1) * correlation)
 
@@ -59,51 +61,43 @@ def shrunk_response_rates(rows: Ints, observed: Ints) -> Floats | None:
     variance = np.average((rates - mean) ** 2, weights=observed)
     gap = np.average(rates, weights=rows) - mean
     if gap**2 > RANDOM_EFFECTS.max_variance_inflation * variance:
-        rates[observed == 0] = mean
-    return np.append(rates / sqrt(variance), 0.0) if variance > 1e-12 else None
+        rates[(observed == 0) & (rows > 0)] = mean
+    if variance < 1e-12:
+        return {}
+    terms = {"response rate": rates / sqrt(variance)}
+    if rows[observed == 0].sum() < RANDOM_EFFECTS.max_unobserved_share * rows.sum():
+        terms["inverse response rate"] = rate / np.maximum(rate + rates, rate / 20) - 1
+    return terms
 
 
-def with_cluster_effects(table: Table, fit: Fit) -> Fit:
-    """Add each cluster's best linear unbiased predictor to m̂. Every rank must call it."""
-    source, model = len(table.inputs) - 1, fit.model
+def random_intercepts(table: Table, model: Model) -> RandomIntercepts | None:
+    """Return the clusters' best linear unbiased predictors, if any. Every rank must call it."""
+    source = len(table.inputs) - 1
     if source < 0 or not isinstance(clusters := table.inputs[source], Clusters):
-        return fit
-    sums = np.zeros((7, len(clusters.keys) + 1))
+        return None
+    sums = np.zeros((5, len(clusters.keys) + 1))
     for codes, values in table.rows.map(partial(_parts, model, source), "fitting cluster effects"):
         for total, own in zip(sums, values, strict=True):
             np.add.at(total, codes, own)
-    weight, observed, squared_weights, residuals, squares, odds, squared_odds = (
-        table.comm.allreduce(sums)
-    )
-    effect = _predicted_effects(observed, squared_weights, residuals, squares)
-    if effect is None:
-        return fit
-    effect = replace(effect, source=source, name=f"effect of {clusters.name} (shrunk)")
-
-    # The AIPW estimate moves by the effects that the weights leave out of balance. A multiple of
-    # ŵ − 1, which it does not feel, makes the completed response average to it again.
-    change = (weight - observed - odds) @ effect.table / weight.sum()
-    step = -(odds @ effect.table) / (squared_odds.sum() or 1.0)
-    beta, gamma = model.coefficients
-    beta = beta + step * (gamma - np.eye(1, len(gamma))[0])
-    features = model.basis.features
-    basis = Basis(features.plus(effect), (*model.basis.terms, (Atom(len(features)),)))
-    model = Model(basis, np.array([[*beta, 1.0], [*gamma, 0.0]]), model.offset)
-    return replace(fit, estimate=fit.estimate + float(change), model=model)
+    missing, *moments = table.comm.allreduce(sums)
+    found = _shrunk_means(source, *moments)
+    if found is None or not missing.any():
+        return None
+    # Centred on the missing rows, they leave the mean of the imputations as it is.
+    return replace(found, effects=found.effects - np.average(found.effects, weights=missing))
 
 
 def _parts(model: Model, source: int, block: Block) -> tuple[Ints, list[Floats]]:
     """Return the rows' clusters, and what each row adds to its cluster's sums."""
-    fitted, weights = model.evaluate(block.x)
-    observed, odds = block.weight * block.observed, weights - 1
-    residuals = np.where(block.observed, block.y - model.offset - fitted, 0.0)
-    moments = [observed * values for values in (observed, residuals, residuals**2, odds, odds**2)]
-    return block.x[source].astype(np.intp), [block.weight, observed, *moments]
+    weight = block.weight * block.observed
+    residuals = np.where(block.observed, block.y - model.predict(block.x), 0.0)
+    moments = [weight, weight**2, weight * residuals, weight * residuals**2]
+    return block.x[source].astype(np.intp), [block.weight - weight, *moments]
 
 
-def _predicted_effects(
-    weight: Floats, squared_weights: Floats, residuals: Floats, squares: Floats
-) -> RandomEffect | None:
+def _shrunk_means(
+    source: int, weight: Floats, squared_weights: Floats, residuals: Floats, squares: Floats
+) -> RandomIntercepts | None:
     """Shrink the clusters' mean residuals, with variances from a one-way analysis of variance."""
     has_rows = weight > 0
     divisor = np.where(has_rows, weight, 1.0)
@@ -119,4 +113,4 @@ def _predicted_effects(
         return None
     ratio = excess / n.sum() / within  # This is the variance between clusters over that within.
     leverages = ratio / (1 + n * ratio)
-    return RandomEffect(0, n * leverages * means, "", leverages, sqrt(within))
+    return RandomIntercepts(source, n * leverages * means, leverages, sqrt(within))

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from math import inf
 from typing import Protocol
 
 import numpy as np
 
-from mpi_impute.arrays import Floats, Mask
+from mpi_impute.arrays import Floats, Ints, Mask
 from mpi_impute.basis.basis import Model
 from mpi_impute.basis.trees import Forest
 
@@ -53,14 +53,32 @@ class MeanPreservingClip:
         return np.clip(self.anchor + self.scale * (clipped - self.anchor), *self.bounds)
 
 
+@dataclass(frozen=True, slots=True)
+class RandomIntercepts:
+    """The predicted effect of each cluster, whose posterior variance is leverage · noise²."""
+
+    source: int  # This input holds the clusters.
+    effects: Floats
+    leverages: Floats  # This is the share of each observed row's residual in its cluster's effect.
+    noise: float  # This is the standard deviation of the response within clusters.
+
+    def clusters(self, x: Floats) -> Ints:
+        clusters: Ints = x[self.source].astype(np.int64)
+        return clusters
+
+
 @dataclass(frozen=True, slots=True, kw_only=True)
 class GuardedModel(Model):
-    """The bounds apply to `predict` alone, so the scores from `evaluate` keep their balance."""
+    """The bounds and the clusters' effects apply to `predict` alone, and leave its mean unchanged.
+
+    The scores from `evaluate` thus keep their balance.
+    """
 
     fence: tuple[float, float]  # These are limits on m̂ − offset.
     fallback: Fallback | None = None
     shift: float = 0.0  # Adding it makes the scores average to the imputed mean again.
     clip: MeanPreservingClip = MeanPreservingClip()
+    intercepts: RandomIntercepts | None = field(default=None, metadata={"optional": True})
 
     @classmethod
     def around(cls, model: Model, low: float, high: float) -> GuardedModel:
@@ -85,7 +103,10 @@ class GuardedModel(Model):
         return self.clip(self.unbounded(x))
 
     def unbounded(self, x: Floats) -> Floats:
-        return self.offset + self.guard(Model.predict(self, x) - self.offset, x)
+        fitted = self.offset + self.guard(Model.predict(self, x) - self.offset, x)
+        if self.intercepts is not None:
+            fitted += self.intercepts.effects[self.intercepts.clusters(x)]
+        return fitted
 
     def guard(self, sieve: Floats, x: Floats) -> Floats:
         """Return m̂ − offset, given that of the sieve alone."""

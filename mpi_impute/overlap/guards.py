@@ -17,7 +17,12 @@ from mpi_impute.estimators.fit import Fit
 from mpi_impute.overlap.bounds import Bounds, bound_model
 from mpi_impute.overlap.check import Overlap
 from mpi_impute.overlap.extrapolation import extrapolate
-from mpi_impute.overlap.guarded_model import GuardedModel, MeanPreservingClip, fence_around
+from mpi_impute.overlap.guarded_model import (
+    GuardedModel,
+    MeanPreservingClip,
+    RandomIntercepts,
+    fence_around,
+)
 from mpi_impute.overlap.outliers import farthest_rows
 from mpi_impute.table.blocks import Block
 
@@ -35,10 +40,17 @@ class _Needs:
     complete_error: float  # This is the standard error that the mean would have with none missing.
 
 
-def guarded(table: Table, samples: Samples, fit: Fit, overlap: Overlap, bounds: Bounds) -> Fit:
+def guarded(
+    table: Table,
+    samples: Samples,
+    fit: Fit,
+    overlap: Overlap,
+    bounds: Bounds,
+    intercepts: RandomIntercepts | None,
+) -> Fit:
     """Replace the outlying, unsupported and impossible imputations. Every rank must call it."""
     model = GuardedModel.around(fit.model, table.response.low, table.response.high)
-    model = replace(model, clip=MeanPreservingClip(bounds))
+    model = replace(model, clip=MeanPreservingClip(bounds), intercepts=intercepts)
     if table.n_observed < table.n_rows and table.response.low < table.response.high:
         needs = table.comm.on_root(_needs, table, samples, fit.model, model.clip)
         if not needs.can_extrapolate:
@@ -46,7 +58,7 @@ def guarded(table: Table, samples: Samples, fit: Fit, overlap: Overlap, bounds: 
         is_changed = overlap.unsupported is not None or needs.may_have_outliers
         if is_changed:
             fit, model = extrapolate(table, samples, fit, model, overlap, needs.complete_error)
-        if bounds != (-inf, inf) and (needs.leaves_bounds or is_changed):
+        if bounds != (-inf, inf) and (needs.leaves_bounds or is_changed or intercepts):
             model, estimate = bound_model(table, model, fit.estimate)
             fit = replace(fit, estimate=estimate)
     imputations = partial(_imputations, table, model)

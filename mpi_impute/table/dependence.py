@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from dataclasses import replace
 from math import sqrt
+from typing import NamedTuple
 
 import numpy as np
 
-from mpi_impute.arrays import Floats, Ints
+from mpi_impute.arrays import Floats, Ints, Mask
 from mpi_impute.table.blocks import Block
 
 _MIN_Z_SCORE = 2.5  # A design effect counts only beyond this many of its standard errors.
@@ -42,26 +43,31 @@ def count_distinct(rows: Block) -> int:
     return len(np.unique(_covariate_keys(rows)))
 
 
-def has_copies(rows: Block) -> bool:
-    """Tell whether some rows are duplicates of others.
+class Repeats(NamedTuple):
+    """In what rows with equal covariates agree, far more often than unrelated rows do."""
 
-    Rows with equal covariates count as copies if they also agree, far more often than unrelated
-    rows do, in whether the response is missing and in its value.
-    """
+    in_missingness: bool = False  # They are then one unit, such as the visits of a person.
+    in_response: bool = False  # If they agree in this as well, they are copies.
+
+
+def find_repeats(rows: Block) -> Repeats:
     keys = _covariate_keys(rows)
     order = np.argsort(keys, kind="stable")
     is_pair = keys[order[1:]] == keys[order[:-1]]
     if is_pair.sum() < _MIN_PAIRS:
-        return False
+        return Repeats()
     first, second = (rows.y[places[is_pair]] for places in (order[1:], order[:-1]))
-    for one, other in (np.isnan(first), np.isnan(second)), _both_observed(first, second):
-        # Rolling one side pairs each row with an unrelated one.
-        baseline = np.mean(one != np.roll(other, len(other) // 2)) if len(one) else 0.0
-        if baseline * len(one) < _MIN_DISAGREEMENTS:
-            return False
-        if np.mean(one != other) > _MAX_RELATIVE_DISAGREEMENT * baseline:
-            return False
-    return True
+    if not _agree(np.isnan(first), np.isnan(second)):
+        return Repeats()
+    observed = ~np.isnan(first + second)
+    return Repeats(True, _agree(first[observed], second[observed]))
+
+
+def _agree(one: Floats | Mask, other: Floats | Mask) -> bool:
+    # Rolling one side pairs each row with an unrelated one.
+    baseline = np.count_nonzero(one != np.roll(other, len(other) // 2))
+    is_close = np.count_nonzero(one != other) <= _MAX_RELATIVE_DISAGREEMENT * baseline
+    return bool(baseline >= _MIN_DISAGREEMENTS and is_close)
 
 
 def _covariate_keys(rows: Block) -> Ints:
@@ -70,8 +76,3 @@ def _covariate_keys(rows: Block) -> Ints:
         # A shift and an odd multiplier mix the bits of each covariate into the hash.
         keys = (keys ^ (keys >> 29)) * np.int64(0x5851F42D4C957F2D) + column.view(np.int64)
     return keys
-
-
-def _both_observed(first: Floats, second: Floats) -> tuple[Floats, Floats]:
-    observed = ~np.isnan(first + second)
-    return first[observed], second[observed]

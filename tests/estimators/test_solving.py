@@ -106,7 +106,7 @@ def test_the_wide_sdi_solves_the_ridge_regressions(monkeypatch):
     monkeypatch.setattr(wide_ridge, "PARAMETERS", replace(wide_ridge.PARAMETERS, tolerance=0.0))
     calls = spy(monkeypatch, fit, "add_learnt_terms")
     estimate(X, y)
-    ((*_, searched, learnt), (folded, _)), observed = calls[0], ~np.isnan(y)
+    ((*_, searched, learnt), folded), observed = calls[0], ~np.isnan(y)
 
     terms, count, features = learnt.terms, len(searched.basis), folded.basis.features.values(X.T)
     sources = features[list(terms.sources)]

@@ -138,7 +138,7 @@ def test_a_small_group_without_overlap_is_named():
     y = np.where(seen, x + random.normal(size=len(x)), np.nan)
     (warning,) = mpi_impute.estimate({"x": x}, y, by=group).warnings
     assert warning.code == "poor_overlap"
-    assert "'small' where x > " in warning.message
+    assert "where by = small and x > " in warning.message
     assert "'big'" not in warning.message
 
 

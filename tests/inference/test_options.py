@@ -93,9 +93,10 @@ def test_weights_undo_informative_sampling():
     assert abs(unweighted.estimate - 1) > 10 * unweighted.std_error
 
 
-def test_weight_and_cluster_are_covariates_only_if_named(frame):
+def test_weight_and_cluster_are_covariates_unless_others_are_named(frame):
     options = {"weights": "w", "cluster": "school"}
-    assert run(frame, **options).covariates == ["a", "b", "kind", "region"]
+    assert run(frame, **options).covariates == ["a", "b", "kind", "region", "w", "school"]
+    assert run(frame, covariates=["a"], **options).covariates == ["a"]
     assert run(frame, covariates=["a", "w", "school"], **options).covariates == ["a", "w", "school"]
     assert run(frame, covariates=["a"], by="region").covariates == ["a", "region"]
 

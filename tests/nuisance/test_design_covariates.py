@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from scipy.special import expit
 
-from mpi_impute import estimate, impute, load
-from mpi_impute.nuisance.random_effects import shrunk_response_rates
+from mpi_impute import estimate, load
+from mpi_impute.nuisance.random_effects import response_rate_terms
 from support import codes, estimate_json
 
 
@@ -80,8 +80,9 @@ def test_predictions_do_without_the_weight(tmp_path):
 
 def test_draws_keep_the_variance_between_and_within_clusters():
     table, complete = wards(300, 10, link=0.0)
-    for drawn in impute(table, draws=2, cluster="ward"):
-        found, true = (np.reshape(y, (300, 10)) for y in (drawn.y.to_numpy(), complete))
+    result = estimate(table, "y", cluster="ward")
+    for drawn in result.impute(table[["age", "ward"]], table.y, draws=2).T:
+        found, true = (np.reshape(y, (300, 10)) for y in (drawn, complete))
         assert found.mean(axis=1).var() == pytest.approx(true.mean(axis=1).var(), rel=0.15)
         assert found.var(axis=1).mean() == pytest.approx(true.var(axis=1).mean(), rel=0.15)
 
@@ -101,8 +102,10 @@ def test_response_rates_are_shrunk_as_the_beta_binomial_posterior_is():
     rows = random.integers(1, 30, 20_000)
     observed = random.binomial(rows, random.beta(3, 2, len(rows)))
     posterior = (observed + 3) / (rows + 5)
-    assert np.corrcoef(shrunk_response_rates(rows, observed)[:-1], posterior)[0, 1] > 0.9995
-    assert shrunk_response_rates(rows, np.rint(0.6 * rows).astype(int)) is None
+    assert (
+        np.corrcoef(response_rate_terms(rows, observed)["response rate"], posterior)[0, 1] > 0.9995
+    )
+    assert not response_rate_terms(rows, np.rint(0.6 * rows).astype(int))
 
 
 def test_whole_clusters_that_do_not_respond_are_imputed_from_the_covariates():

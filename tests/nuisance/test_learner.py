@@ -33,6 +33,10 @@ def hard():
     return Hard()
 
 
+def sampling_error(result):
+    return np.sqrt(result.std_error**2 - result.diagnostics.bias_error**2)
+
+
 def learnt(result):
     return [term for term in result.tuning.terms if "learnt" in term]
 
@@ -53,7 +57,7 @@ def test_the_learner_takes_off_the_bias_that_the_test_sees(hard, monkeypatch):
     assert searched.diagnostics.residual_bias > 0.3
     assert searched.estimate - hard.efficient > 2 * hard.se
     assert abs(hard.result.estimate - hard.efficient) < hard.se
-    assert 0.97 < hard.result.std_error / hard.se < 1.15
+    assert 0.97 < sampling_error(hard.result) / hard.se < 1.15
 
 
 def test_the_bias_test_is_quiet_where_the_search_saw_every_observed_row():
@@ -99,7 +103,7 @@ def test_weights_groups_and_quantiles(hard):
         shares = weights * rows / np.sum(weights * rows)
         se = np.linalg.norm(shares * (scores - shares @ scores))
         assert abs(found.estimate - shares @ scores) < 1.5 * se
-        assert 0.95 < found.std_error / se < 1.2
+        assert 0.95 * se < found.std_error < 1.2 * np.hypot(se, result.diagnostics.bias_error)
     for found in result.quantiles:
         whole = np.quantile(hard.complete, found.q, weights=weights, method="inverted_cdf")
         assert abs(found.estimate - whole) < 2.5 * found.std_error < 0.1
@@ -113,7 +117,7 @@ def test_clusters(hard):
     se = np.linalg.norm(np.bincount(school, scores - scores.mean())) / ROWS
     assert learnt(result)
     assert abs(result.estimate - scores.mean()) < se
-    assert result.std_error == pytest.approx(se, rel=0.1)
+    assert sampling_error(result) == pytest.approx(se, rel=0.1)
 
 
 def test_predictions_follow_the_map_and_survive_saving(hard, tmp_path):

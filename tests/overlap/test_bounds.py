@@ -49,10 +49,11 @@ def test_imputations_are_possible_and_average_to_the_estimate(
 def test_predictions_are_the_imputations_under_sampling_weights(rows):
     X, y = masked(yes_or_no, rows)
     weights = np.exp(0.5 * X[:, 1])
-    result = estimate(X, y, weights=weights)
-    completed = np.where(np.isnan(y), result.predict(X), y)
+    table = {**{f"c{j}": column for j, column in enumerate(X.T)}, "w": weights}
+    result = estimate(table, y, weights="w")
+    completed = np.where(np.isnan(y), result.predict(table), y)
     assert np.average(completed, weights=weights) == pytest.approx(result.estimate, rel=1e-9)
-    far = result.predict(50 * X)
+    far = result.predict({name: 50 * column for name, column in table.items()})
     assert 0 <= far.min() < 0.05
     assert 0.95 < far.max() <= 1
 

@@ -73,7 +73,7 @@ def test_the_page_of_a_job_on_two_ranks_shows_its_result_and_runs_again(tmp_path
     page.check()
     assert len(page.within("h2")) == 8
     for entry in result, *result["groups"], *result["quantiles"]:
-        assert f"{entry['estimate']:.3f}"[:-1] in page.text
+        assert any(f"{entry['estimate']:.{digits}f}" in page.text for digits in (2, 3, 4))
     assert f"{result['complete_case_mean']:.4f}"[:-2] in page.text
     assert set(result["tuning"]["terms"]) <= set(page.within("li"))
     assert f"mpi-impute {mpi_impute.__version__}" in page.text

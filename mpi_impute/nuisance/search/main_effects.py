@@ -23,7 +23,7 @@ from mpi_impute.encoding.inputs import (
     Number,
     SamplingWeight,
 )
-from mpi_impute.nuisance.random_effects import shrunk_response_rates
+from mpi_impute.nuisance.random_effects import response_rate_terms
 from mpi_impute.nuisance.search.dictionary import (
     MIN_ATOM_ROWS,
     Axis,
@@ -115,10 +115,9 @@ def _add_response_rate(
     dictionary: Dictionary, source: int, units: Category | Clusters, chosen: Mask
 ) -> None:
     """Add the shrunk response rate of the chosen levels or clusters, if their rates differ."""
-    rates = shrunk_response_rates(units.rows * chosen, units.observed * chosen)
-    if rates is not None:
-        rates[:-1] *= chosen
-        feature = Lookup(source, rates, f"response rate of the {units.name} (shrunk)")
+    for name, table in response_rate_terms(units.rows * chosen, units.observed * chosen).items():
+        # The last entry is for a cluster that the fit has not seen.
+        feature = Lookup(source, np.append(table, 0.0), f"shrunk {name} of the {units.name}")
         dictionary.linear.append(Atom(dictionary.derive(feature)))
 
 
