@@ -12,6 +12,7 @@ from mpi_impute.errors import Notice
 from mpi_impute.estimators.fit import Fit
 from mpi_impute.nuisance import bias_test
 from mpi_impute.nuisance.bias_test import BiasTest, shrunk
+from mpi_impute.nuisance.search.sample_fit import SampleFit
 
 
 @dataclass(frozen=True, slots=True)
@@ -19,19 +20,25 @@ class AllowanceParameters:
     """The values come from simulations of rough tables, from 4,000 to 200,000 rows."""
 
     # A bias that falls as n^−α has 1/(2^α − 1) of its last halving's fall still to come. Learning
-    # is slow at first, so that ratio is taken as √(`unit_ratio_rows` / observed rows).
-    unit_ratio_rows: int = 7_000
-    ratio_bounds: tuple[float, float] = 0.6, 2.0
+    # is slow at first, so that ratio is taken as `unit_ratio_rows` / observed rows, within bounds.
+    unit_ratio_rows: int = 5_000
+    ratio_bounds: tuple[float, float] = 0.6, 2.2
     # A learner that the table did not need still moves the estimate a little. A bias test short of
     # significance is believed only where the move suggests more than this, in standard errors.
     corroborating_bias: float = 0.7
     # A smaller bias is not worth the learner's time.
     material_bias: float = 0.4
+    # A standard error this many times that of the complete cases means that the weights are trying
+    # to balance an outlier. That is for the guards to mend, and not for the learner.
+    max_error_ratio: float = 30.0
+    # Beyond this ratio, if the guards have then replaced some imputations, the test measured mostly
+    # those rows, and its result is set aside.
+    guarded_error_ratio: float = 3.0
     # A bias of fewer standard errors costs a 95% interval under six points, and is let pass.
     negligible_bias: float = 0.7
     # This fraction of the bias is added to the standard error in quadrature. The interval then
     # covers even where the bias is a third larger than was thought.
-    fraction_allowed: float = 0.72
+    fraction_allowed: float = 0.75
     # Outside the support, two sound fits may differ by this many extrapolation errors. The interval
     # allows for that already, so that much of a measured bias is not counted again.
     extrapolation_multiple: float = 3.0
@@ -40,8 +47,11 @@ class AllowanceParameters:
 PARAMETERS = AllowanceParameters()
 
 
-def needs_learner(test: BiasTest, z_margin: float) -> bool:
-    return abs(test.significant_bias(z_margin)) > PARAMETERS.material_bias
+def needs_learner(test: BiasTest, fit: SampleFit) -> bool:
+    """Tell whether the test found a bias that further terms could remove."""
+    if fit.error_ratio > PARAMETERS.max_error_ratio:
+        return False
+    return abs(test.significant_bias(fit.z_margin)) > PARAMETERS.material_bias
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,7 +72,7 @@ class CrossFit:
         """
         p = PARAMETERS
         move = (refitted - self.estimate) / std_error
-        ratio = float(np.clip(sqrt(p.unit_ratio_rows / self.n_observed), *p.ratio_bounds))
+        ratio = float(np.clip(p.unit_ratio_rows / self.n_observed, *p.ratio_bounds))
         by_learning_curve = -ratio * shrunk(move, move / (self.noise + 1e-300), noise_z=1.0)
         # In a mere sample of the table, the test's noise is many of the table's standard errors.
         is_precise = self.n_rows <= 2 * bias_test.PARAMETERS.max_rows
@@ -76,8 +86,9 @@ class CrossFit:
 
 def allow_for_bias(fit: Fit, sieve: Sieve) -> Fit:
     """Widen the fit's interval by the bias that remains in its basis, and warn of that."""
-    if any(notice.code == "wild_imputation" for notice in fit.notices):
-        # The test saw the fit before the outliers were taken out, so it measured only them.
+    has_outliers = any(notice.code == "wild_imputation" for notice in fit.notices)
+    is_guarded = has_outliers or fit.extrapolation_error > 0
+    if is_guarded and sieve.error_ratio > PARAMETERS.guarded_error_ratio:
         return replace(fit, residual_bias=None)
     if sieve.residual_bias is None or not sieve.std_error:
         return fit

@@ -9,7 +9,7 @@ averages out, where a fitted term would have to stand out from it.
 No one smoother resolves everything, so three kinds are tried, and the clearest result counts:
 
 - cells of one column or two, for a map, a thousand days, or many small levels;
-- the sum of a coarse curve in every column, for many columns that each matter a little;
+- the sum of a curve in every column, for many columns that each matter a little;
 - nearest neighbours, for structure in several columns together.
 """
 
@@ -30,7 +30,6 @@ from mpi_impute.nuisance.search.workers import HELD_OUT
 from mpi_impute.nuisance.training_set import (
     TrainingSet,
     TrainingSetBuilder,
-    coarse_bins,
     covariate_features,
 )
 from mpi_impute.table.hashing import uniform
@@ -48,13 +47,15 @@ class Smoother:
 @dataclass(frozen=True, slots=True)
 class BiasTestParameters:
     # Many cell smoothers are tried, so √(2 ln count) is added to both of their z-scores.
-    cells: Smoother | None = Smoother(visible=0.4, critical_z=1.45, noise_z=0.2)
-    additive: Smoother | None = Smoother(visible=0.5, critical_z=3.7, noise_z=2.5)
+    cells: Smoother | None = Smoother(visible=0.5, critical_z=1.45, noise_z=0.2)
+    additive: Smoother | None = Smoother(visible=0.6, critical_z=3.7, noise_z=2.5)
     # These are by the number of neighbours. Few see more of the bias, and many have less noise.
     neighbours: tuple[tuple[int, Smoother], ...] = (
         (16, Smoother(visible=0.15, critical_z=3.0, noise_z=1.0)),
         (128, Smoother(visible=0.05, critical_z=3.0, noise_z=1.0)),
     )
+    # In fewer coordinates than this, neighbours are nearer and see more.
+    usual_coordinates: int = 5
     # The test takes at most so many rows, as the root alone runs it.
     max_rows: int = 50_000
     # A cell holds about so many rows. Cells are made of the most relevant features, and of the
@@ -62,6 +63,9 @@ class BiasTestParameters:
     rows_per_cell: int = 12
     max_cell_features: int = 12
     max_cell_categories: int = 4
+    # A curve in one column is a step function, whose bins hold about so many rows.
+    rows_per_bin: int = 400
+    bins: tuple[int, int] = 6, 32
     # Neighbours are sought in so many coordinates, and only within boxes of rows. The boxes are as
     # large as a budget of row pairs allows.
     max_coordinates: int = 48
@@ -236,9 +240,12 @@ def _additive(residuals: _Residuals) -> Iterator[BiasTest]:
         return
     weight = residuals.weight * residuals.observed
     weighted_r = weight * residuals.r
+    n_bins = int(np.clip(len(weight) // PARAMETERS.rows_per_bin, *PARAMETERS.bins))
+    positions = np.arange(1, n_bins) * len(weight[::8]) // n_bins  # These give quantiles.
     total, own_squares = np.zeros(len(weight)), 0.0
     for j in numbers:
-        bins = coarse_bins(residuals.values[j])
+        values = residuals.values[j]
+        bins = np.sort(values[::8])[positions].searchsorted(values)
         others, of_others = (residuals.among_others(bins, own) for own in (weight, weighted_r))
         curve = of_others / (others + weight.mean())
         total += curve
@@ -274,7 +281,14 @@ def _among_neighbours(residuals: _Residuals, relevant: Sequence[int]) -> Iterato
         # The sum can also be split by donor. That variance is the larger one where many missing
         # rows lean on the same few donors, whose noise they then share.
         by_donor = np.bincount(units, own * residuals.weight * residuals.r)
-        yield _z_test(residuals.parts(means), smoother, (), 1, float(by_donor @ by_donor))
+        visible = smoother.visible ** min(len(points) / p.usual_coordinates, 1.0)
+        yield _z_test(
+            residuals.parts(means),
+            replace(smoother, visible=visible),
+            (),
+            1,
+            float(by_donor @ by_donor),
+        )
 
 
 def _coordinates(residuals: _Residuals, feature: int) -> Floats:

@@ -110,13 +110,15 @@ def _choose_on_root(fit: SampleFit, table: Table, seed: int) -> _Choice:
 
     # A forward search finds the structure that some dozens of readable terms can follow.
     has_converged = search(fit)
-    sieve = Sieve(fit.extended([]), fit.offset, std_error=fit.std_error)
+    sieve = Sieve(
+        fit.extended([]), fit.offset, std_error=fit.std_error, error_ratio=fit.error_ratio
+    )
 
     # A test on held-out rows looks for bias that those terms have left.
     relevant = screen_features(fit)
     test = check_search(fit, relevant, seed)
     sieve = replace(sieve, residual_bias=test.significant_bias(max(fit.z_margin, 0.0)))
-    if has_converged and not needs_learner(test, fit.z_margin):
+    if has_converged and not needs_learner(test, fit):
         return _Choice(sieve)
 
     # Only then are a network and boosted trees trained, whose units and leaves become terms.

@@ -139,7 +139,7 @@ def screen_features(fit: SampleFit) -> tuple[int, ...]:
 
     def relevance(feature: int) -> float:
         values = dictionary.values[feature]
-        bins = values.astype(np.intp) if feature in dictionary.categories else coarse_bins(values)
+        bins = values.astype(np.intp) if feature in dictionary.categories else _coarse_bins(values)
         z = max(
             _anova_z(bins[observed], y),
             _anova_z(bins[observed], residual_size),
@@ -160,7 +160,7 @@ def with_suspected(relevant: Sequence[int], suspected: Sequence[int]) -> list[in
     return list(dict.fromkeys(every))[:_MAX_FEATURES]
 
 
-def coarse_bins(values: Floats) -> Ints:
+def _coarse_bins(values: Floats) -> Ints:
     """Cut a number into a few bins of about equal size. Its lowest value gets a bin of its own."""
     cuts = np.quantile(values[::8], np.arange(1, _SCREENING_BINS) / _SCREENING_BINS)
     return (values > cuts[:, None] + 1e-9).sum(axis=0) + (values > values.min())

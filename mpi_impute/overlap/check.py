@@ -102,9 +102,10 @@ def check_overlap(table: Table, pilot: Block) -> Overlap:
     if is_warned_of.any():
         advice = structural.flag if structural and 2 * structural.share > share else flag("where")
         messages.append(_overall_message(table, found.regions, shares * is_overall, advice))
-    # A group's region that the overall ones cover needs no confirmation of its own.
+    # A group is named only for the rows that the first warning, if there is one, does not cover.
+    of_group = counts.new_missing if messages else counts.missing
     is_empty = counts.observed < allowed * (counts.missing + counts.observed)
-    in_groups = ~is_overall * is_empty * counts.missing / all_missing
+    in_groups = ~is_overall * is_empty * of_group / all_missing
     if (is_large := in_groups > SUPPORT.min_group_share).any():
         messages.append(_group_message(table, found.regions, in_groups * is_large))
         is_warned_of |= is_large

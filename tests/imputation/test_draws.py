@@ -106,7 +106,10 @@ def test_a_fit_is_as_certain_as_all_the_rows_make_it_and_not_just_the_donors():
 def test_weights_decide_what_the_noise_looks_like():
     is_heavy = CHANCE < 0.2
     weights, y = np.where(is_heavy, 16.0, 1.0), INDEX + np.where(is_heavy, 3, 1) * NOISE
-    noise = (drawn(y, weights=weights) - INDEX[:, None])[GAPS]
+    noise = (
+        drawn(y, weights=weights, covariates=[f"x{j + 1}" for j in range(X.shape[1])])
+        - INDEX[:, None]
+    )[GAPS]
     assert noise.var() == pytest.approx(0.8 * 9 + 0.2, rel=0.2)
 
 

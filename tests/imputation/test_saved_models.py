@@ -24,7 +24,11 @@ TABLE = FRAME[["a", "b", "kind", "region"]].assign(b=FRAME.b.mask(FRAME.index % 
 DAYS = pd.Timestamp("2020-01-01") + pd.to_timedelta(FRAME.index % 400, "D")
 FITS = {
     "levels and gaps": (TABLE, FRAME.y, {}),
-    "survey": (TABLE, FRAME.y, {"weights": FRAME.w, "cluster": FRAME.school, "by": "region"}),
+    "survey": (
+        TABLE.join(FRAME[["w", "school"]]),
+        FRAME.y,
+        {"weights": "w", "cluster": "school", "by": "region"},
+    ),
     "linear": (TABLE, FRAME.y, {"basis": "linear", "method": "sieve"}),
     "paper": (FRAME[["a", "kind"]], FRAME.y, {"paper": True, "shards": 2}),
     "nothing missing": (TABLE, FRAME.full, {}),
@@ -53,7 +57,7 @@ def test_a_loaded_model_predicts_and_draws_as_the_fit_did(tmp_path, kind):
     np.testing.assert_allclose(
         loaded.impute(X, missing, 2), result.impute(X, missing, 2), rtol=1e-12
     )
-    completed = np.average(loaded.impute(X, y), weights=keywords.get("weights"))
+    completed = np.average(loaded.impute(X, y), weights=X.w if "weights" in keywords else None)
     assert completed == pytest.approx(result.estimate, rel=1e-8)
 
 

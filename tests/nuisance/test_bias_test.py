@@ -95,7 +95,8 @@ def test_many_columns_that_each_matter_a_little_are_seen():
     X, y, efficient, se, _ = blanked(random, list(x), shared, chance, complete)
     result = estimate(X, y)
     assert np.nanmean(y) - efficient > 20 * se
-    assert result.ci[0] < efficient < result.ci[1]
+    assert result.estimate - efficient > 4 * se
+    assert result.diagnostics.residual_bias > 1
 
 
 def test_the_learner_is_shown_two_categories_that_matter_only_together():

@@ -133,7 +133,10 @@ def test_output_that_cannot_be_written_is_a_failure(tmp_path):
         [sys.executable, "-m", "mpi_impute", *words], stdout=writing, stderr=subprocess.PIPE
     )
     os.close(writing)
-    assert (done.returncode, done.stderr) == (1, b"mpi-impute: error: Broken pipe\n")
+    assert (done.returncode, done.stderr) == (
+        1,
+        b"mpi-impute: error: standard output: Broken pipe\n",
+    )
 
 
 @pytest.mark.parametrize(

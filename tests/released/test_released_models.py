@@ -58,10 +58,10 @@ def test_a_released_model_is_saved_again_as_it_was(tmp_path, name):
     assert contents(tmp_path / "again.h5") == contents(FOLDER / f"{name}.h5")
 
 
-def test_the_tags_of_the_format_are_those_of_the_released_models():
+def test_the_tags_of_the_format_include_those_of_the_released_models():
     found = {(tag, *fields) for name in MODELS for tag, fields in records_in(name)}
     # A field that has been added since is optional, and is written only where it has a value.
-    assert found == {
+    assert found <= {
         (tag, *(field for field, name in attributes.items() if not is_optional(kind, name)))
         for tag, (kind, attributes) in RECORDS.items()
     }

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any
 
-from mpi_impute.errors import Notice
+from mpi_impute.errors import InputError, Notice
 from mpi_impute.io.column_type import EMPTY, ColumnType, merged
 from mpi_impute.io.columns import Kind, Notation, ReadOptions
 from mpi_impute.io.readers import names, value_labels
@@ -174,6 +174,9 @@ def _note_absences(parts: Sequence[Part], columns: dict[str, Stored], schema: Sc
         for part in lacking:
             if (unusable := names.match(column, part.left_out)) is not None:
                 schema.faults.setdefault(column, part.left_out[unusable])
+            elif part.file is None:  # Files gain columns over time, but ranks run one program.
+                holder = found[0][0].name
+                raise InputError(f"{part.name} has no column {column!r}, which {holder} has")
         if column not in schema.faults and schema.types[column].kind in _HOLDS:
             absences.append(f"{column!r} in {abridged((part.name for part in lacking), 1)}")
     if absences:

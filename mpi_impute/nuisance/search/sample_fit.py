@@ -31,7 +31,7 @@ _NOISE_FLOOR_MIN_ROWS = 40_000
 # Up to this many rows, running the general learners without need costs little time.
 _CHEAP_ROWS = 200_000
 _MIN_Z_MARGIN = -0.7
-_MIN_OBSERVED_TO_LEARN = 600
+_MIN_UNITS_TO_LEARN = 600  # The learners need so many observed rows, missing rows and clusters.
 
 
 class SampleFit:
@@ -131,9 +131,15 @@ class SampleFit:
         It is log₁₀ of the table's relative size. In a larger table a false alarm costs more time,
         and true structure shows more clearly. A table too small for the learners gets no discount.
         """
-        if self.n_observed < _MIN_OBSERVED_TO_LEARN:
-            return 0.0
-        return max(log10(self.n_rows / _CHEAP_ROWS), _MIN_Z_MARGIN)
+        units = self.pilot.row if self.pilot.cluster is None else np.unique(self.pilot.cluster)
+        fewest = min(self.n_observed, self.n_rows - self.n_observed, len(units))
+        lowest = _MIN_Z_MARGIN if fewest >= _MIN_UNITS_TO_LEARN else 0.0
+        return max(log10(self.n_rows / _CHEAP_ROWS), lowest)
+
+    @property
+    def error_ratio(self) -> float:
+        """The estimate's standard error, over that of the mean of the complete cases."""
+        return self.std_error * sqrt(self.n_observed) / (self.y_scale or 1.0)
 
     @property
     def row_weight(self) -> float:
