@@ -140,6 +140,7 @@ class Sieve:
     sample_sums: NormalEquations | None = None  # The root has these, scaled up to the table.
     std_error: float = 0.0  # This is a rough standard error of the estimate.
     error_ratio: float = 1.0  # This is its ratio to that of the complete cases' mean.
+    design_effect: float = 1.0  # Clusters multiply its square by about this much.
     residual_bias: float | None = None  # Held-out rows show this bias, in standard errors.
     # The learners' many terms enter the basis as two sums. These are those terms' mean leverage,
     # and the rounds of SDI that fitting them took.

@@ -21,8 +21,8 @@ class AllowanceParameters:
 
     # A bias that falls as n^−α has 1/(2^α − 1) of its last halving's fall still to come. Learning
     # is slow at first, so that ratio is taken as `unit_ratio_rows` / observed rows, within bounds.
-    unit_ratio_rows: int = 5_000
-    ratio_bounds: tuple[float, float] = 0.6, 2.2
+    unit_ratio_rows: int = 7_000
+    ratio_bounds: tuple[float, float] = 0.6, 1.5
     # A learner that the table did not need still moves the estimate a little. A bias test short of
     # significance is believed only where the move suggests more than this, in standard errors.
     corroborating_bias: float = 0.7
@@ -95,7 +95,7 @@ def allow_for_bias(fit: Fit, sieve: Sieve) -> Fit:
     explained = PARAMETERS.extrapolation_multiple * fit.extrapolation_error / sieve.std_error
     bias = copysign(sqrt(max(sieve.residual_bias**2 - explained**2, 0.0)), sieve.residual_bias)
     fit = replace(fit, residual_bias=bias)
-    if abs(bias) <= PARAMETERS.negligible_bias:
+    if abs(bias) <= PARAMETERS.negligible_bias * sqrt(sieve.design_effect):
         return fit
     direction = "high" if bias > 0 else "low"
     message = (

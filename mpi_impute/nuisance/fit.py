@@ -111,7 +111,11 @@ def _choose_on_root(fit: SampleFit, table: Table, seed: int) -> _Choice:
     # A forward search finds the structure that some dozens of readable terms can follow.
     has_converged = search(fit)
     sieve = Sieve(
-        fit.extended([]), fit.offset, std_error=fit.std_error, error_ratio=fit.error_ratio
+        fit.extended([]),
+        fit.offset,
+        std_error=fit.std_error,
+        error_ratio=fit.error_ratio,
+        design_effect=fit.design_effect,
     )
 
     # A test on held-out rows looks for bias that those terms have left.

@@ -20,6 +20,7 @@ from mpi_impute.nuisance.search.main_effects import build_dictionary
 from mpi_impute.nuisance.search.workers import ReduceSum, WorkerPool
 from mpi_impute.parallel.communicator import Communicator
 from mpi_impute.table.blocks import Block, Rows
+from mpi_impute.table.dependence import excess_variance
 
 T = TypeVar("T")
 
@@ -135,6 +136,12 @@ class SampleFit:
         fewest = min(self.n_observed, self.n_rows - self.n_observed, len(units))
         lowest = _MIN_Z_MARGIN if fewest >= _MIN_UNITS_TO_LEARN else 0.0
         return max(log10(self.n_rows / _CHEAP_ROWS), lowest)
+
+    @property
+    def design_effect(self) -> float:
+        """The factor by which the pilot's clusters multiply the variance of its observed mean."""
+        rows = self.pilot.take(self.pilot.observed)
+        return 1.0 if rows.cluster is None else 1 + float(excess_variance(rows.y, rows.cluster))
 
     @property
     def error_ratio(self) -> float:
