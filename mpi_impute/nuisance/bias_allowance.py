@@ -22,10 +22,10 @@ class AllowanceParameters:
     # A bias that falls as n^−α has 1/(2^α − 1) of its last halving's fall still to come. Learning
     # is slow at first, so that ratio is taken as `unit_ratio_rows` / observed rows, within bounds.
     unit_ratio_rows: int = 7_000
-    ratio_bounds: tuple[float, float] = 0.6, 1.5
+    ratio_bounds: tuple[float, float] = 0.6, 1.0
     # A learner that the table did not need still moves the estimate a little. A bias test short of
     # significance is believed only where the move suggests more than this, in standard errors.
-    corroborating_bias: float = 0.7
+    corroborating_bias: float = 0.3
     # A smaller bias is not worth the learner's time.
     material_bias: float = 0.4
     # A standard error this many times that of the complete cases means that the weights are trying
@@ -80,7 +80,7 @@ class CrossFit:
         seen = self.test.bias if is_believed else self.test.significant_bias(0.0)
         # The test saw the folds' fits. The move has taken away part of what it saw, and the two
         # estimates of what remains are noisy views of different structure.
-        by_test = copysign(max(abs(seen) - abs(move) / 2, 0.0), seen)
+        by_test = copysign(max(abs(seen) - abs(move), 0.0), seen)
         return copysign(hypot(by_learning_curve, by_test), by_learning_curve + by_test)
 
 

@@ -47,12 +47,12 @@ class Smoother:
 @dataclass(frozen=True, slots=True)
 class BiasTestParameters:
     # Many cell smoothers are tried, so √(2 ln count) is added to both of their z-scores.
-    cells: Smoother | None = Smoother(visible=0.5, critical_z=1.45, noise_z=0.2)
-    additive: Smoother | None = Smoother(visible=0.6, critical_z=3.7, noise_z=2.5)
+    cells: Smoother | None = Smoother(visible=0.4, critical_z=1.45, noise_z=0.2)
+    additive: Smoother | None = Smoother(visible=0.45, critical_z=3.7, noise_z=2.5)
     # These are by the number of neighbours. Few see more of the bias, and many have less noise.
     neighbours: tuple[tuple[int, Smoother], ...] = (
-        (16, Smoother(visible=0.15, critical_z=3.0, noise_z=1.0)),
-        (128, Smoother(visible=0.05, critical_z=3.0, noise_z=1.0)),
+        (16, Smoother(visible=0.12, critical_z=3.0, noise_z=1.0)),
+        (128, Smoother(visible=0.04, critical_z=3.0, noise_z=1.0)),
     )
     # In fewer coordinates than this, neighbours are nearer and see more.
     usual_coordinates: int = 5
