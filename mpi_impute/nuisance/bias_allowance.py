@@ -5,8 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from math import copysign, hypot, sqrt
 
-import numpy as np
-
 from mpi_impute.basis.normal_equations import Sieve
 from mpi_impute.errors import Notice
 from mpi_impute.estimators.fit import Fit
@@ -19,10 +17,9 @@ from mpi_impute.nuisance.search.sample_fit import SampleFit
 class AllowanceParameters:
     """The values come from simulations of rough tables, from 4,000 to 200,000 rows."""
 
-    # A bias that falls as n^−α has 1/(2^α − 1) of its last halving's fall still to come. Learning
-    # is slow at first, so that ratio is taken as `unit_ratio_rows` / observed rows, within bounds.
-    unit_ratio_rows: int = 7_000
-    ratio_bounds: tuple[float, float] = 0.6, 1.0
+    # A bias that falls as n^−α has 1/(2^α − 1) of its last halving's fall still to come. This ratio
+    # is that of α near 1.
+    remaining_ratio: float = 0.85
     # A learner that the table did not need still moves the estimate a little. A bias test short of
     # significance is believed only where the move suggests more than this, in standard errors.
     corroborating_bias: float = 0.3
@@ -61,8 +58,7 @@ class CrossFit:
     estimate: float  # The offset has been subtracted from it.
     noise: float  # A refit moves it by this many standard errors by chance.
     test: BiasTest
-    n_rows: int  # These two count the whole table.
-    n_observed: int
+    n_rows: int  # This counts the whole table.
 
     def remaining_bias(self, refitted: float, std_error: float) -> float:
         """Return the bias of the `refitted` estimate, which has learnt from both folds.
@@ -72,8 +68,7 @@ class CrossFit:
         """
         p = PARAMETERS
         move = (refitted - self.estimate) / std_error
-        ratio = float(np.clip(p.unit_ratio_rows / self.n_observed, *p.ratio_bounds))
-        by_learning_curve = -ratio * shrunk(move, move / (self.noise + 1e-300), noise_z=1.0)
+        by_learning_curve = -p.remaining_ratio * shrunk(move, move / (self.noise + 1e-300), 1.0)
         # In a mere sample of the table, the test's noise is many of the table's standard errors.
         is_precise = self.n_rows <= 2 * bias_test.PARAMETERS.max_rows
         is_believed = is_precise and abs(by_learning_curve) > p.corroborating_bias

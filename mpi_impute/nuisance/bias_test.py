@@ -63,6 +63,7 @@ class BiasTestParameters:
     rows_per_cell: int = 12
     max_cell_features: int = 12
     max_cell_categories: int = 4
+    min_cell_tests: int = 4  # Fewer count as this many, or one column would pass by chance.
     # A curve in one column is a step function, whose bins hold about so many rows.
     rows_per_bin: int = 400
     bins: tuple[int, int] = 6, 32
@@ -201,7 +202,7 @@ def _in_cells(residuals: _Residuals, relevant: Sequence[int]) -> Iterator[BiasTe
             starts = residuals.runs(cells)
             cells, sums = cells[starts], [np.add.reduceat(own, starts) for own in sums]
         parts = -mean_cross_products(cells, int(cells.max()) + 1, *sums)
-        yield _z_test(parts, p.cells, chosen, len(tried))
+        yield _z_test(parts, p.cells, chosen, max(len(tried), p.min_cell_tests))
 
 
 @dataclass(frozen=True, slots=True)

@@ -250,4 +250,4 @@ def _cross_fit(
     weight = training.weight * (fit.y_scale / training.weight.sum(dtype=np.float64))
     scores = held_out.scores
     noise = float(np.linalg.norm(weight * (scores - training.scores))) / fit.std_error
-    return CrossFit(float(weight @ scores), noise, test, fit.n_rows, fit.n_observed)
+    return CrossFit(float(weight @ scores), noise, test, fit.n_rows)
