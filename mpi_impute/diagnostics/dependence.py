@@ -1,4 +1,4 @@
-"""Warnings that rows which the standard error takes for independent are not."""
+"""Warnings of dependence between rows that the estimate does not allow for."""
 
 from __future__ import annotations
 
@@ -27,13 +27,17 @@ _MIN_Z_SCORE = 4.0
 _MIN_EXCESS_VARIANCE = 0.2  # Below this, the standard error is short by under a tenth.
 # If neighbouring values have means that correlate more, the column is a quantity and no label.
 _MAX_TREND = 0.4
+# Without dropout, at least half of the partly observed clusters are observed again after a miss.
+_MAX_RETURNING_SHARE = 0.15
 
 
 def dependence_notices(table: Table, samples: Samples) -> list[Notice]:
-    """Look for copied rows, and for an id that repeats. Every rank must call it."""
+    """Look for copied rows, an id that repeats, and dropout. Every rank must call it."""
     roles = table.roles
     if roles.cluster is not None:
-        return []
+        if table.n_observed == table.n_rows or roles.has_target:
+            return []
+        return table.comm.on_root(_dropout, table, table.head(roles.special, _HEAD_ROWS))
     if samples.repeats.in_response and (copies := table.comm.on_root(_copies, samples)):
         return copies
     names = [name for name in roles.covariates if _may_be_id(table, name)]
@@ -42,6 +46,30 @@ def dependence_notices(table: Table, samples: Samples) -> list[Notice]:
         return []
     head = table.head([*roles.special, *names], _HEAD_ROWS)
     return table.comm.on_root(_repeated_id, table, head, names)
+
+
+def _dropout(table: Table, head: RawChunk) -> list[Notice]:
+    """Warn if, in the order of the rows, a cluster's missing responses come last."""
+    roles = table.roles
+    assert roles.cluster is not None
+    missing = np.isnan(head.response(roles.response, roles.observed))
+    if np.count_nonzero(np.diff(missing)) < _MIN_UNITS:  # The table is sorted by missingness.
+        return []
+    units = np.unique(head.cluster_keys(roles.cluster), return_inverse=True)[1]
+    order = np.argsort(units, kind="stable")
+    units, missing = units[order], missing[order]
+    returns = missing[:-1] & ~missing[1:] & (units[:-1] == units[1:])
+    n_missing = np.bincount(units, missing)
+    is_mixed = (n_missing > 0) & (n_missing < np.bincount(units))
+    n_mixed, n_returning = np.count_nonzero(is_mixed), len(np.unique(units[1:][returns]))
+    if n_mixed < _MIN_UNITS or n_returning > _MAX_RETURNING_SHARE * n_mixed:
+        return []
+    message = (
+        f"Within a cluster, once {roles.response!r} is missing it stays missing, as when people "
+        "drop out. Their earlier responses are not used, so the estimate is biased if those bear "
+        "on who leaves. Give each visit a column of its own, and estimate the last from the others."
+    )
+    return [Notice("dropout", message)]
 
 
 def _copies(samples: Samples) -> list[Notice]:

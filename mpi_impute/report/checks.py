@@ -19,6 +19,7 @@ _WARNINGS = {
     "clipped": "The paper's rules flattened a column",
     "constant_response": "Responses that are all the same give no interval",
     "draws_held_in_range": "Draws could not follow the fit past the observed range",
+    "dropout": "Earlier responses of those who dropped out were not used",
     "empty_group": "Some groups have no estimate",
     "empty_windows": "Some missing rows had no observed neighbour",
     "extreme_quantile": "Some quantiles are too far out to have an interval",

@@ -129,6 +129,14 @@ def test_an_id_that_repeats_gets_a_warning(name, spell, is_shuffled):
     assert "repeated_id" not in codes(estimate(table, "y", cluster=name))
 
 
+def test_dropout_in_a_long_table_gets_a_warning():
+    table, complete = wards(300, 4)
+    assert "dropout" not in codes(estimate(table, "y", cluster="ward"))
+    has_left = table.y.isna().groupby(table.ward).cummax()
+    table["y"] = np.where(has_left, np.nan, complete)
+    assert "dropout" in codes(estimate(table, "y", cluster="ward"))
+
+
 def test_an_id_of_unrelated_rows_and_a_sorted_quantity_get_none():
     random = np.random.default_rng(0)
     step = np.arange(1_800) // 6
