@@ -10,6 +10,7 @@ from mpi_impute.errors import Notice
 from mpi_impute.estimators.fit import Fit
 from mpi_impute.nuisance import bias_test
 from mpi_impute.nuisance.bias_test import BiasTest, shrunk
+from mpi_impute.nuisance.search.forward import Trend
 from mpi_impute.nuisance.search.sample_fit import SampleFit
 
 
@@ -25,6 +26,10 @@ class AllowanceParameters:
     corroborating_bias: float = 0.3
     # A smaller bias is not worth the learner's time.
     material_bias: float = 0.4
+    # In a large table the test sees only a sample, and is noisy. Short of significance it still
+    # counts if the search removed this much bias, with this z-score, and it finds as much again.
+    agreeing_bias: float = 1.0
+    agreeing_z: float = 1.2
     # A standard error this many times that of the complete cases means that the weights are trying
     # to balance an outlier. That is for the guards to mend, and not for the learner.
     max_error_ratio: float = 30.0
@@ -44,11 +49,15 @@ class AllowanceParameters:
 PARAMETERS = AllowanceParameters()
 
 
-def needs_learner(test: BiasTest, fit: SampleFit) -> bool:
-    """Tell whether the test found a bias that further terms could remove."""
-    if fit.error_ratio > PARAMETERS.max_error_ratio:
+def needs_learner(test: BiasTest, trend: Trend, fit: SampleFit) -> bool:
+    """Tell whether the test, the search's trend, or the two together show a bias to remove."""
+    p = PARAMETERS
+    if fit.error_ratio > p.max_error_ratio:
         return False
-    return abs(test.significant_bias(fit.z_margin)) > PARAMETERS.material_bias
+    if abs(test.significant_bias(fit.z_margin)) > p.material_bias or trend.goes_on(fit.z_margin):
+        return True
+    has_trend = abs(trend.bias) > p.agreeing_bias and abs(trend.z) > p.agreeing_z
+    return has_trend and test.bias / trend.bias > 1
 
 
 @dataclass(frozen=True, slots=True)

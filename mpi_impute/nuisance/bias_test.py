@@ -70,7 +70,7 @@ class BiasTestParameters:
     # Neighbours are sought in so many coordinates, and only within boxes of rows. The boxes are as
     # large as a budget of row pairs allows.
     max_coordinates: int = 48
-    max_pairs: int = 40_000_000
+    max_pairs: int = 30_000_000
     min_box_rows: int = 1_500
     # ŵ is trimmed at this multiple of its mean, so that a few rows cannot decide a cell.
     max_relative_weight: float = 5.0

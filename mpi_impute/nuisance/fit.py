@@ -109,7 +109,7 @@ def _choose_on_root(fit: SampleFit, table: Table, seed: int) -> _Choice:
         return _Choice(Sieve(fit.basis, fit.offset))
 
     # A forward search finds the structure that some dozens of readable terms can follow.
-    has_converged = search(fit)
+    trend = search(fit)
     sieve = Sieve(
         fit.extended([]),
         fit.offset,
@@ -122,7 +122,7 @@ def _choose_on_root(fit: SampleFit, table: Table, seed: int) -> _Choice:
     relevant = screen_features(fit)
     test = check_search(fit, relevant, seed)
     sieve = replace(sieve, residual_bias=test.significant_bias(max(fit.z_margin, 0.0)))
-    if has_converged and not needs_learner(test, fit):
+    if not needs_learner(test, trend, fit):
         return _Choice(sieve)
 
     # Only then are a network and boosted trees trained, whose units and leaves become terms.

@@ -8,7 +8,7 @@ sample and then on a larger second one, until an iteration no longer moves the e
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import log
 
 import numpy as np
@@ -72,25 +72,22 @@ class SearchParameters:
 SEARCH = SearchParameters()
 
 
-def search(fit: SampleFit) -> bool:
-    """Grow the basis of `fit`, and return whether the search has converged.
-
-    It has not if its later terms were still moving the estimate in one direction.
-    """
+def search(fit: SampleFit) -> Trend:
+    """Grow the basis of `fit`, and return how its later terms moved the estimate."""
     forward = _ForwardSearch(fit)
     if len(fit.workers.sizes) == 1:
         iterations = SEARCH.pilot_iterations + SEARCH.second_sample_iterations
         updates = list(forward.iterate(0, iterations))[SEARCH.burn_in_iterations :]
-        return not Trend.of(updates).goes_on(fit.z_margin)
+        return Trend.of(updates)
     updates = list(forward.iterate(0, SEARCH.pilot_iterations))[SEARCH.burn_in_iterations :]
     for update in forward.iterate(1, SEARCH.second_sample_iterations):
         updates.append(update)
         has_trend = abs(Trend.of(updates).z) > SEARCH.give_up_z + max(fit.z_margin, 0.0)
         if has_trend and len(update.terms) >= SEARCH.many_terms:
-            return False
+            return replace(Trend.of(updates), has_given_up=True)
         if fit.sample_size > SEARCH.costly_rows and abs(Trend.of([update]).z) < SEARCH.no_trend_z:
             break
-    return not Trend.of(updates).goes_on(fit.z_margin)
+    return Trend.of(updates)
 
 
 def search_block(inputs: Sequence[Input], rows: Block, offset: float) -> Model:
@@ -127,6 +124,7 @@ class Trend:
     bias: float  # the bias that the terms removed, in standard errors of the estimate
     z: float  # about standard normal if the shifts have random signs
     is_settled: bool  # whether the last iteration found few terms
+    has_given_up: bool = False  # whether the search stopped early, with too much left to find
 
     @classmethod
     def of(cls, updates: list[Update]) -> Trend:
@@ -141,7 +139,8 @@ class Trend:
 
     def goes_on(self, z_margin: float) -> bool:
         critical_z = SEARCH.settled_trend_z if self.is_settled else SEARCH.trend_z
-        return abs(self.bias) > SEARCH.trend_bias and abs(self.z) > critical_z + z_margin
+        is_clear = abs(self.bias) > SEARCH.trend_bias and abs(self.z) > critical_z + z_margin
+        return is_clear or self.has_given_up
 
 
 class _ForwardSearch:

@@ -29,8 +29,9 @@ T = TypeVar("T")
 # errors, hence the √N. Smaller tables take the floor of 40,000 rows, which is 6%.
 _NOISE_FLOOR = 12.0
 _NOISE_FLOOR_MIN_ROWS = 40_000
-# Up to this many rows, running the general learners without need costs little time.
-_CHEAP_ROWS = 200_000
+# Below the first size, running the general learners without need costs little time, and beyond the
+# second it costs ever more.
+_SMALL_ROWS, _LARGE_ROWS = 40_000, 200_000
 _MIN_Z_MARGIN = -0.7
 _MIN_UNITS_TO_LEARN = 600  # The learners need so many observed rows, missing rows and clusters.
 
@@ -135,7 +136,8 @@ class SampleFit:
         units = self.pilot.row if self.pilot.cluster is None else np.unique(self.pilot.cluster)
         fewest = min(self.n_observed, self.n_rows - self.n_observed, len(units))
         lowest = _MIN_Z_MARGIN if fewest >= _MIN_UNITS_TO_LEARN else 0.0
-        return max(log10(self.n_rows / _CHEAP_ROWS), lowest)
+        discount = float(np.clip(log10(self.n_rows / _SMALL_ROWS), lowest, 0.0))
+        return discount + max(log10(self.n_rows / _LARGE_ROWS), 0.0)
 
     @property
     def design_effect(self) -> float:
