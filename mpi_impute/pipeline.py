@@ -116,6 +116,7 @@ def _estimate_column(plan: FitPlan, read: Callable[[], Table], is_level: bool) -
         samples = Samples(table, options.seed, growing=not options.paper)
 
     # Fit the nuisance functions: the outcome regression and the inverse propensity weights.
+    # The default method is `nuisance.fit.fit_adaptive`.
     fit = methods.fit(table, samples, options)
 
     # Estimate every estimand and check the fit, in one pass over the rows.

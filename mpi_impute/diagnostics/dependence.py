@@ -15,14 +15,14 @@ from mpi_impute.errors import Notice
 from mpi_impute.io.columns import Kind
 from mpi_impute.phrases import flag
 from mpi_impute.table.chunks import RawChunk
-from mpi_impute.table.dependence import count_distinct
+from mpi_impute.table.dependence import mean_copies
 
-_MAX_DISTINCT_SHARE = 0.75  # With fewer copies, the standard error is short by under a fifth.
 _HEAD_ROWS = 49_000  # A unit's rows usually lie together, so the first rows show them best.
 _MAX_CANDIDATES = 4
 _MIN_UNITS = 20  # A column with fewer values is an ordinary covariate.
 # So is one with more rows for each value than this, or than the second if it is named like an id.
-_MAX_UNIT_ROWS = 50, 200
+_MAX_UNIT_ROWS, _MAX_NAMED_UNIT_ROWS = 50, 200
+_MAX_RUNS_PER_UNIT = 1.1  # A column that is not named like an id must keep its units together.
 _MIN_Z_SCORE = 4.0
 _MIN_EXCESS_VARIANCE = 0.2  # Below this, the standard error is short by under a tenth.
 # If neighbouring values have means that correlate more, the column is a quantity and no label.
@@ -73,13 +73,15 @@ def _dropout(table: Table, head: RawChunk) -> list[Notice]:
 
 
 def _copies(samples: Samples) -> list[Notice]:
-    n_rows, n_distinct = len(samples.pilot), count_distinct(samples.pilot)
-    if n_distinct > _MAX_DISTINCT_SHARE * n_rows:
+    # A row's copy is in the pilot only at the sampling rate.
+    rate = len(samples.pilot) / samples.table.n_rows
+    n_copies = mean_copies(samples.pilot) / rate
+    if n_copies < _MIN_EXCESS_VARIANCE:
         return []
     message = (
-        f"Many rows are exact copies of others: of {n_rows:,} that were looked at, {n_distinct:,} "
-        "are distinct. The standard error counts every copy as a case of its own; if they are "
-        f"not, remove them or give {flag('cluster')}."
+        f"Many rows are exact copies of others: on average, a row has about {n_copies:,.1f}. The "
+        "standard error counts every copy as a case of its own; if they are not, remove them or "
+        f"give {flag('cluster')}."
     )
     return [Notice("repeated_rows", message)]
 
@@ -96,7 +98,7 @@ def _may_be_id(table: Table, name: str) -> bool:
         n_values = len(own.codes)
     elif isinstance(own, Number) and own.low in (0, 1) and own.high.is_integer():
         n_values = own.high - own.low + 1
-    return max(table.n_rows / _MAX_UNIT_ROWS[0], _MIN_UNITS) <= n_values <= table.n_rows / 2
+    return max(table.n_rows / _MAX_UNIT_ROWS, _MIN_UNITS) <= n_values <= table.n_rows / 2
 
 
 def _repeated_id(table: Table, head: RawChunk, names: list[str]) -> list[Notice]:
@@ -105,10 +107,11 @@ def _repeated_id(table: Table, head: RawChunk, names: list[str]) -> list[Notice]
         y = rows.response(table.roles.response, table.roles.observed)
         units = np.unique(rows.cluster_keys(name), return_inverse=True)[1]
         n_units, is_named = int(units.max(initial=-1)) + 1, names_a_unit(name)
-        is_in_runs = np.count_nonzero(np.diff(units)) < 1.1 * n_units
-        if n_units < max(_MIN_UNITS, len(units) / _MAX_UNIT_ROWS[is_named]):
+        is_contiguous = np.count_nonzero(np.diff(units)) < _MAX_RUNS_PER_UNIT * n_units
+        max_rows = _MAX_NAMED_UNIT_ROWS if is_named else _MAX_UNIT_ROWS
+        if n_units < max(_MIN_UNITS, len(units) / max_rows):
             continue
-        if (is_named or is_in_runs) and (correlation := _correlation_within(units, y, is_named)):
+        if (is_named or is_contiguous) and (correlation := _correlation_within(units, y, is_named)):
             message = (
                 f"Column {name!r} looks like an id that repeats, and rows that share it have "
                 f"similar responses (intraclass correlation {correlation:.2f}). The standard error "

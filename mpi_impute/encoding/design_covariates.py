@@ -22,8 +22,8 @@ def design_inputs(raw: RawRows, roles: Roles, profile: Profile) -> list[DesignIn
     """Return those of the two that vary, with the clusters last. Every rank must call it."""
     found: list[DesignInput] = []
     if roles.weight_covariate is not None and profile.weights.low < profile.weights.high:
-        summary = profile.weights  # It covers the observed rows, and no others are to be counted.
-        found.append(SamplingWeight.of(roles.weight_covariate, summary, summary.present, False))
+        name, summary = roles.weight_covariate, profile.weights  # It covers only the observed rows.
+        found.append(SamplingWeight.of(name, summary, n_rows=summary.present, is_date=False))
     if roles.cluster_covariate:
         keys, rows, observed = _count_clusters(raw, roles)
         if 1 < len(keys) <= _MAX_CLUSTERS and rows.max() > 1:

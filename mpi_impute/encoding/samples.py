@@ -72,7 +72,7 @@ class Samples:
         self.pilot = Block.join([table.rows.nothing, *table.comm.gather(mine)])
         self.repeats = table.comm.on_root(find_repeats, self.pilot) if growing else Repeats()
 
-    def in_units(self, block: Block) -> Block:
+    def with_repeats_clustered(self, block: Block) -> Block:
         """Treat repeated rows as clusters, or a fit would take their agreement for signal."""
         return copies_as_clusters(block) if self.repeats.in_missingness else block
 

@@ -27,7 +27,7 @@ class AllowanceParameters:
     # A smaller bias is not worth the learner's time.
     material_bias: float = 0.4
     # In a large table the test sees only a sample, and is noisy. Short of significance it still
-    # counts if the search removed this much bias, with this z-score, and it finds as much again.
+    # counts if the search removed this much bias, with this z-score, and it finds yet more.
     agreeing_bias: float = 1.0
     agreeing_z: float = 1.2
     # A standard error this many times that of the complete cases means that the weights are trying
@@ -39,7 +39,7 @@ class AllowanceParameters:
     # A bias of fewer standard errors costs a 95% interval under six points, and is let pass.
     negligible_bias: float = 0.7
     # This fraction of the bias is added to the standard error in quadrature. The interval then
-    # covers even where the bias is a third larger than was thought.
+    # covers over 90% of the time if the bias is what it was thought to be.
     fraction_allowed: float = 0.75
     # Outside the support, two sound fits may differ by this many extrapolation errors. The interval
     # allows for that already, so that much of a measured bias is not counted again.

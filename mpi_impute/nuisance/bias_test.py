@@ -6,7 +6,8 @@ AIPW estimate is −E[(m − m̂) s]. Let f(x) estimate m − m̂ by smoothing r
 U-statistic (Liu, Mukherjee and Robins, 2020), and needs no structure to be learnt: noise in f
 averages out, where a fitted term would have to stand out from it.
 
-No one smoother resolves everything, so three kinds are tried, and the clearest result counts:
+No one smoother resolves everything, so three kinds are tried. The clearest decides whether there is
+bias, and the largest estimate, once each is shrunk by its noise, says how much. They are:
 
 - cells of one column or two, for a map, a thousand days, or many small levels;
 - the sum of a curve in every column, for many columns that each matter a little;
@@ -39,7 +40,7 @@ from mpi_impute.table.hashing import uniform
 class Smoother:
     """How a smoother's statistic is read. The values come from simulations of rough tables."""
 
-    visible: float  # It typically sees this fraction of the bias.
+    detected_fraction: float  # It typically sees this much of the bias.
     critical_z: float  # Its z-score shows bias beyond this, plus the table's `z_margin`.
     noise_z: float  # Once bias is suspected, a z-score counts as far as it exceeds this.
 
@@ -47,15 +48,15 @@ class Smoother:
 @dataclass(frozen=True, slots=True)
 class BiasTestParameters:
     # Many cell smoothers are tried, so √(2 ln count) is added to both of their z-scores.
-    cells: Smoother | None = Smoother(visible=0.4, critical_z=1.45, noise_z=0.2)
-    additive: Smoother | None = Smoother(visible=0.45, critical_z=3.7, noise_z=2.5)
+    cells: Smoother | None = Smoother(detected_fraction=0.35, critical_z=1.45, noise_z=0.2)
+    additive: Smoother | None = Smoother(detected_fraction=0.45, critical_z=3.7, noise_z=2.5)
     # These are by the number of neighbours. Few see more of the bias, and many have less noise.
     neighbours: tuple[tuple[int, Smoother], ...] = (
-        (16, Smoother(visible=0.12, critical_z=3.0, noise_z=1.0)),
-        (128, Smoother(visible=0.04, critical_z=3.0, noise_z=1.0)),
+        (16, Smoother(detected_fraction=0.1, critical_z=3.0, noise_z=1.0)),
+        (128, Smoother(detected_fraction=0.035, critical_z=3.0, noise_z=1.0)),
     )
     # In fewer coordinates than this, neighbours are nearer and see more.
-    usual_coordinates: int = 5
+    reference_dimension: int = 5
     # The test takes at most so many rows, as the root alone runs it.
     max_rows: int = 50_000
     # A cell holds about so many rows. Cells are made of the most relevant features, and of the
@@ -139,7 +140,7 @@ def _z_test(
     visible_bias = float(parts.sum())
     z = visible_bias / sqrt(max(float(parts @ parts), min_variance, 1e-300))
     best_by_chance = sqrt(2 * log(n_tried))
-    bias = shrunk(visible_bias, z, smoother.noise_z + best_by_chance) / smoother.visible
+    bias = shrunk(visible_bias, z, smoother.noise_z + best_by_chance) / smoother.detected_fraction
     return BiasTest(bias, abs(z) - smoother.critical_z - best_by_chance, tuple(features))
 
 
@@ -159,17 +160,18 @@ class _Residuals:
         self.has_clusters = self.units[-1] + 1 < len(rows)
 
     def among_others(self, cells: Ints, values: Floats) -> Floats:
-        """For each row, sum the values over the rest of its cell."""
+        """For each row, sum the values over the other units in its cell."""
         totals: Floats = np.bincount(cells, values).astype(np.float64)[cells]
         if not self.has_clusters:
             return totals - values
-        starts = self.runs(cells)
-        return totals - np.add.reduceat(values, starts).repeat(np.diff(starts, append=len(cells)))
+        own = self.units * (cells.max() + 1) + cells
+        return totals - np.bincount(own, values).astype(np.float64)[own]
 
     def runs(self, cells: Ints) -> Ints:
         """Return where each run of rows of one unit and one cell starts. The rows are by unit.
 
         A run counts as a single row, since rows of one unit agree for reasons other than bias.
+        Cells are small, so a unit seldom returns to one that it has left.
         """
         is_first = np.diff(self.units, prepend=-1) != 0
         return np.flatnonzero(is_first | (np.diff(cells, prepend=-1) != 0))
@@ -282,10 +284,12 @@ def _among_neighbours(residuals: _Residuals, relevant: Sequence[int]) -> Iterato
         # The sum can also be split by donor. That variance is the larger one where many missing
         # rows lean on the same few donors, whose noise they then share.
         by_donor = np.bincount(units, own * residuals.weight * residuals.r)
-        visible = smoother.visible ** min(len(points) / p.usual_coordinates, 1.0)
+        detected_fraction = smoother.detected_fraction ** min(
+            len(points) / p.reference_dimension, 1.0
+        )
         yield _z_test(
             residuals.parts(means),
-            replace(smoother, visible=visible),
+            replace(smoother, detected_fraction=detected_fraction),
             (),
             1,
             float(by_donor @ by_donor),

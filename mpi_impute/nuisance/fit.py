@@ -58,7 +58,7 @@ def fit_adaptive(
     # 1. Choose the basis, on samples of the table.
     sieve = choose_basis(table, samples, offset)
 
-    # 2. Solve for β and γ on all the rows, by SDI or directly.
+    # 2. Solve for β and γ on all the rows, directly or by sieve distributed imputation (SDI).
     fit = solve(table, sieve)
 
     # 3. Replace the imputations that are outlying, unsupported or impossible, and give each
@@ -66,7 +66,10 @@ def fit_adaptive(
     fit = guarded(table, samples, fit, overlap, bounds, random_intercepts(table, fit.model))
 
     # 4. Widen the interval by the bias that the basis was found to leave.
-    return with_deferred_regression(table, samples, allow_for_bias(fit, sieve))
+    fit = allow_for_bias(fit, sieve)
+
+    # A response with nothing missing gets its regression only when it is asked to predict.
+    return with_deferred_regression(table, samples, fit)
 
 
 def choose_basis(table: Table, samples: Samples, offset: float) -> Sieve:
@@ -80,7 +83,7 @@ def choose_basis(table: Table, samples: Samples, offset: float) -> Sieve:
 def _choose_basis(table: Table, samples: Samples, offset: float) -> Sieve:
     workers = _worker_pool(table, samples)
     if table.comm.is_root:
-        pilot = samples.in_units(samples.pilot)
+        pilot = samples.with_repeats_clustered(samples.pilot)
         dictionary = build_dictionary(table.inputs, pilot.x)
         fit = SampleFit(workers, dictionary, pilot, offset, table.n_rows, table.n_observed)
         with progress.stage("searching for terms"):
@@ -121,6 +124,7 @@ def _choose_on_root(fit: SampleFit, table: Table, seed: int) -> _Choice:
     # A test on held-out rows looks for bias that those terms have left.
     relevant = screen_features(fit)
     test = check_search(fit, relevant, seed)
+    # A small table starts the learner on weaker evidence than would widen its interval.
     sieve = replace(sieve, residual_bias=test.significant_bias(max(fit.z_margin, 0.0)))
     if not needs_learner(test, trend, fit):
         return _Choice(sieve)
@@ -139,6 +143,6 @@ def _worker_pool(table: Table, samples: Samples) -> WorkerPool:
             rows = samples.held_out
         else:
             rows = samples.rows(sample)
-        return replace(rows, blocks=lambda: map(samples.in_units, rows.blocks()))
+        return replace(rows, blocks=lambda: map(samples.with_repeats_clustered, rows.blocks()))
 
     return WorkerPool(table.comm, samples.sizes, rows_of, bool(samples.held_out))

@@ -71,7 +71,7 @@ def fit(table: Table, samples: Samples, options: Options) -> Fit:
 
 
 def _fit(table: Table, samples: Samples, options: Options) -> Fit:
-    overlap = check_overlap(table, samples.in_units(samples.pilot))
+    overlap = check_overlap(table, samples.with_repeats_clustered(samples.pilot))
     # A typical response is subtracted before any sum, so that 1e9 plus noise keeps its digits.
     offset = table.comm.on_root(lambda: float(np.nanmedian(samples.pilot.y)))
     if options.method in _KERNEL_METHODS:

@@ -35,13 +35,14 @@ class RandomEffectParameters:
     max_variance_inflation: float = 1.5
     # A curve in the rate is safe only if under this share of the rows is in unobserved clusters.
     max_unobserved_share: float = 0.01
+    max_relative_weight: float = 20.0  # The inverse rate is capped at this multiple of the overall.
 
 
 RANDOM_EFFECTS = RandomEffectParameters()
 
 
 def response_rate_terms(rows: Ints, observed: Ints) -> dict[str, Floats]:
-    """Return each unit's empirical Bayes response rate, less the overall one, by the term's name.
+    """Return each unit's empirical Bayes response rate, in standard units, by the term's name.
 
     There is no term if the units' rates differ no more than by chance. Where nearly every unit has
     an observed row, the inverse rate is a second term, with which the weights can balance each.
@@ -59,14 +60,16 @@ def response_rate_terms(rows: Ints, observed: Ints) -> dict[str, Floats]:
 
     mean = np.average(rates, weights=observed)
     variance = np.average((rates - mean) ** 2, weights=observed)
-    gap = np.average(rates, weights=rows) - mean
-    if gap**2 > RANDOM_EFFECTS.max_variance_inflation * variance:
+    mean_shift = np.average(rates, weights=rows) - mean
+    if mean_shift**2 > RANDOM_EFFECTS.max_variance_inflation * variance:
         rates[(observed == 0) & (rows > 0)] = mean
     if variance < 1e-12:
         return {}
     terms = {"response rate": rates / sqrt(variance)}
     if rows[observed == 0].sum() < RANDOM_EFFECTS.max_unobserved_share * rows.sum():
-        terms["inverse response rate"] = rate / np.maximum(rate + rates, rate / 20) - 1
+        terms["inverse response rate"] = (
+            rate / np.maximum(rate + rates, rate / RANDOM_EFFECTS.max_relative_weight) - 1
+        )
     return terms
 
 

@@ -104,14 +104,14 @@ def check_overlap(table: Table, pilot: Block) -> Overlap:
         messages.append(_overall_message(table, found.regions, shares * is_overall, advice))
     # A group is named only for the rows that the first warning, if there is one, does not cover.
     of_group = counts.new_missing if messages else counts.missing
-    is_empty = counts.observed < allowed * (counts.missing + counts.observed)
-    in_groups = ~is_overall * is_empty * of_group / all_missing
+    is_sparse_overall = counts.observed < allowed * (counts.missing + counts.observed)
+    in_groups = ~is_overall * is_sparse_overall * of_group / all_missing
     if (is_large := in_groups > SUPPORT.min_group_share).any():
         messages.append(_group_message(table, found.regions, in_groups * is_large))
         is_warned_of |= is_large
 
-    is_sparse = counts.n_observed_beyond_median < SUPPORT.enough_observed
-    chosen = np.flatnonzero(is_warned_of & is_sparse).tolist()
+    has_few_observed = counts.n_observed_beyond_median < SUPPORT.enough_observed
+    chosen = np.flatnonzero(is_warned_of & has_few_observed).tolist()
     unsupported = Unsupported(tuple(found.regions[k] for k in chosen)) if chosen else None
     n_observed = int(counts.n_new_observed[chosen].sum())
     return Overlap(share, messages, unsupported, n_observed, found.propensity)

@@ -109,7 +109,7 @@ class Unsupported:
     """The union of the regions in which too few responses are observed to fit a regression."""
 
     regions: tuple[Region, ...]
-    # Once there is a fit, the regions take in the rows at their borders whose weight ŵ runs off.
+    # Once there is a fit, rows at the borders count too if their ŵ is outside `usual_weights`.
     sieve: Model | None = None
     usual_weights: tuple[float, float] = (-inf, inf)
 

@@ -39,8 +39,10 @@ def copies_as_clusters(rows: Block) -> Block:
     return rows if rows.cluster is not None else replace(rows, cluster=_covariate_keys(rows))
 
 
-def count_distinct(rows: Block) -> int:
-    return len(np.unique(_covariate_keys(rows)))
+def mean_copies(rows: Block) -> float:
+    """Return how many other rows have a row's covariates, on average over the rows."""
+    counts = np.unique(_covariate_keys(rows), return_counts=True)[1]
+    return float(counts @ (counts - 1.0)) / len(rows)
 
 
 class Repeats(NamedTuple):

@@ -17,6 +17,11 @@ def test_a_table_stacked_100_times_gets_its_own_answer(design):
     assert np.abs(imputed - once.estimate).max() < 5 * np.nanstd(y)
 
 
+def test_pairs_of_copies_are_noticed_in_a_sample_of_the_table():
+    X, y, *_ = simulated("linear", 60_000)
+    assert "repeated_rows" in codes(estimate(np.tile(X, (2, 1)), np.tile(y, 2)))
+
+
 @pytest.mark.parametrize("response", ["continuous", "binary", "fixed by the cell"])
 def test_few_discrete_cells_are_not_copies(response):
     random = np.random.default_rng(0)
