@@ -14,6 +14,7 @@ from mpi_impute.basis.basis import Model
 from mpi_impute.basis.normal_equations import CholeskySolver, leverage
 from mpi_impute.imputation.matching import Residuals
 from mpi_impute.overlap.guarded_model import GuardedModel, RandomIntercepts
+from mpi_impute.overlap.support import Unsupported
 from mpi_impute.table.blocks import Block
 from mpi_impute.table.dependence import excess_variance
 from mpi_impute.table.hashing import uniform
@@ -67,6 +68,11 @@ class Uncertainty:
         errors = np.empty((len(multipliers), x.shape[1]))
         for rows, terms in _terms(model, x, fitted):
             errors[:, rows] = coefficients @ terms
+        # Outside the support the terms may run wild, and the imputations do not follow them. A
+        # model of version 0.1 has another kind of region, and keeps the draws that it always gave.
+        fallback = model.fallback if isinstance(model, GuardedModel) else None
+        if fallback is not None and isinstance(fallback.region, Unsupported):
+            errors *= 1 - model.extrapolated(x)
         if self.extrapolation:
             errors += self.extrapolation * multipliers[:, GROUPS:] * _is_extrapolated(model, x)
         if intercepts := _intercepts(model):
