@@ -90,8 +90,10 @@ def _may_be_id(table: Table, name: str) -> bool:
     """Tell from its name and its range alone, so that most tables need no further reading."""
     if name in table.roles.declared or table.dataset.kinds[name] not in (Kind.NUMBER, Kind.TEXT):
         return False
-    if names_a_time(name) or names_a_unit(name):
-        return not names_a_time(name)
+    if names_a_time(name):
+        return False
+    if names_a_unit(name):
+        return True
     own = next((covariate for covariate in table.inputs if covariate.column == name), None)
     n_values = 0.0
     if isinstance(own, Category):

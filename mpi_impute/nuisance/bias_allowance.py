@@ -27,7 +27,8 @@ class AllowanceParameters:
     # A smaller bias is not worth the learner's time.
     material_bias: float = 0.4
     # In a large table the test sees only a sample, and is noisy. Short of significance it still
-    # counts if the search removed this much bias, with this z-score, and it finds yet more.
+    # counts if the search removed this much bias, with this z-score, and the test finds
+    # a larger bias of the same sign.
     agreeing_bias: float = 1.0
     agreeing_z: float = 1.2
     # A standard error this many times that of the complete cases means that the weights are trying
